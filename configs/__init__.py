@@ -1,0 +1,1 @@
+"""Named configs: one file each, with a get_config() function."""

@@ -1,0 +1,111 @@
+"""The snmjax command: picks a subcommand, parses its flags and reports errors."""
+
+import importlib
+import io
+import logging
+import os
+import signal
+import sys
+import textwrap
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NoReturn
+
+from absl import flags
+
+from snmjax import errors, progress
+from snmjax.cli import options
+from snmjax.errors import Error
+
+COMMANDS = {
+  "train": "Train a model from text.",
+  "eval": "Measure a text's perplexity.",
+  "score": "Print each line's log10 probability.",
+  "info": "Check a model file, and describe it.",
+  "data": "Write a public corpus as train.txt, valid.txt and test.txt.",
+}
+
+
+def _overview() -> str:
+  rows = "".join(f"  {name:<12}{summary}\n" for name, summary in COMMANDS.items())
+  return (
+    f"Usage: snmjax COMMAND [--flag=value ...]\n\n{rows}\n"
+    "`snmjax COMMAND --help` lists a command's flags."
+  )
+
+
+def _help(command: ModuleType, values: flags.FlagValues) -> str:
+  lines = [command.__doc__ or "", "Flags:"]
+  for flag in (values[name] for name in values):
+    default = f" Default: {flag.default}." if flag.default else ""
+    lines.append(f"  --{flag.name}")
+    lines.append(textwrap.indent(textwrap.fill(flag.help + default, 80), " " * 6))
+  return "\n".join(lines)
+
+
+def _dispatch(arguments: Sequence[str]) -> None:
+  name, *rest = arguments or ["--help"]
+  if name in ("help", "--help", "-h"):
+    name, rest = (rest[0], ["--help"]) if rest else ("", [])
+  if not name:
+    print(_overview())
+  elif name == "--version":
+    from importlib import metadata
+
+    print(f"snmjax {metadata.version('snmjax')}")
+  elif name not in COMMANDS:
+    raise Error(f"There is no command {name}. {errors.choices(name, COMMANDS)}")
+  else:
+    command = importlib.import_module(f"snmjax.cli.{name}")
+    values = flags.FlagValues()
+    command.define(values)
+    flags.DEFINE_bool("quiet", False, "Log only warnings.", flag_values=values)
+    if {"--help", "-h", "--helpfull"}.intersection(rest):
+      print(_help(command, values))
+      return
+    options.parse(name, values, rest)
+    progress.log.setLevel(logging.WARNING if values.quiet else logging.INFO)
+    command.run(values)
+
+
+def main(arguments: Sequence[str]) -> int:
+  """Runs one command, and returns its exit status."""
+  handler = logging.StreamHandler()
+  progress.log.addHandler(handler)
+  progress.log.propagate = False
+  try:
+    _dispatch(arguments)
+    sys.stdout.flush()
+  except BrokenPipeError:  # The reader, such as `head`, has all it wants.
+    return 0
+  except Error as error:
+    return _fail(str(error))
+  except MemoryError:
+    return _fail("Out of memory. Use less text, a lower order or fewer features.")
+  except OSError as error:
+    return _fail(f"{error.filename or 'Cannot write the output'}: {error.strerror}.")
+  except KeyboardInterrupt:
+    return _fail("Interrupted.", 130)
+  finally:
+    progress.log.removeHandler(handler)
+    progress.log.propagate = True
+  return 0
+
+
+def _fail(message: str, status: int = 1) -> int:
+  print(f"snmjax: {message}", file=sys.stderr)
+  return status
+
+
+def run() -> NoReturn:
+  """The console script."""
+  if isinstance(sys.stdout, io.TextIOWrapper):
+    sys.stdout.reconfigure(encoding="utf-8")
+  # As an exception, termination unwinds through the code that removes partial files.
+  signal.signal(signal.SIGTERM, signal.default_int_handler)
+  status = main(sys.argv[1:])
+  logging.shutdown()
+  sys.stderr.flush()
+  # Tearing down LLVM and XLA takes a fifth of a second, and worker threads may be
+  # waiting on a pipe. Commands close what they open, so nothing is lost.
+  os._exit(status)

@@ -1,0 +1,57 @@
+"""Trains a model from text, one sentence or paragraph a line.
+
+snmjax train --train=train.txt --heldout=valid.txt --out=model.snm
+snmjax train --train=a.txt.gz --train=b.txt --config=kn5 --config.order=3 --out=kn3.snm
+"""
+
+import os
+import time
+
+from absl import flags
+
+from snmjax import config, progress, training
+from snmjax.cli import options
+from snmjax.errors import Error
+from snmjax.text import sources
+
+
+def define(values: flags.FlagValues) -> None:
+  options.required(
+    values,
+    "train",
+    "A text file, a pipe or -, compressed or not. Repeatable.",
+    many=True,
+  )
+  options.required(values, "out", "The model file to write.")
+  options.string(
+    values,
+    "heldout",
+    "Text like that to be scored. Without it, a model that needs some sets blocks of the "
+    "training text aside.",
+  )
+  named = ", ".join(config.names())
+  options.config(values, f"A Python file, or one of: {named}.", config.DEFAULT)
+  options.encoding(values)
+
+
+def run(values: flags.FlagValues) -> None:
+  started = time.perf_counter()
+  inputs = [*values.train, *filter(None, [values.heldout])]
+  if inputs.count("-") > 1:
+    raise Error("Standard input can be read only once. Give the other text as a file.")
+  files = [sources.File(path, values.encoding) for path in values.train]
+  options.check_output(values.out, inputs)
+  model = training.train(
+    files,
+    values.heldout or None,
+    values.config,
+    options.overrides(values),
+    values.encoding,
+  )
+  model.save(values.out)
+  progress.log.info(
+    "Wrote %s (%.1f MB) in %.1f s.",
+    values.out,
+    os.path.getsize(values.out) / 1e6,
+    time.perf_counter() - started,
+  )

@@ -1,0 +1,175 @@
+"""Finds, overrides and checks ml-collections configs."""
+
+import ast
+import copy
+import os
+import pathlib
+import runpy
+import traceback
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from snmjax import errors, models
+from snmjax.errors import Error
+from snmjax.features.pattern import MAX_ORDER
+
+if TYPE_CHECKING:  # Scoring needs no config, and the import takes 50 ms.
+  from ml_collections import ConfigDict
+
+DEFAULT = "snm5"
+
+_PACKAGE = pathlib.Path(__file__).parent
+# A wheel has the configs inside the package; a checkout has them beside it.
+FOLDER = (
+  _PACKAGE / "configs"
+  if (_PACKAGE / "configs").is_dir()
+  else _PACKAGE.parent / "configs"
+)
+
+_TRUTHS = {
+  "true": True,
+  "1": True,
+  "yes": True,
+  "false": False,
+  "0": False,
+  "no": False,
+}
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def shared_keys(family: str, order: int) -> "ConfigDict":
+  """Returns the keys that every model's config has."""
+  from ml_collections import config_dict
+
+  text = {
+    "min_count": 1,  # Rarer words become <unk>.
+    "max_vocab": config_dict.placeholder(int),  # Most words besides </s> and <unk>.
+    "vocab_file": config_dict.placeholder(str),  # A fixed vocabulary, in place of both.
+    "tokenizer": "whitespace",  # Or words, chars, or a SentencePiece model's path.
+    "lowercase": False,
+    "blank_lines": "boundary",  # Or sentence: a blank line is an empty sentence.
+    "line_tags": False,  # Whether a tag and a tab open each line.
+  }
+  return config_dict.ConfigDict(
+    {"family": family, "order": order, "seed": 0, "text": text}
+  )
+
+
+def names(folder: pathlib.Path = FOLDER) -> list[str]:
+  """Returns the named configs."""
+  return sorted(path.stem for path in folder.glob("[!_]*.py"))
+
+
+def get_config(name: str | os.PathLike, folder: pathlib.Path = FOLDER) -> "ConfigDict":
+  """Returns a fresh copy of a named config, or runs a Python file's get_config()."""
+  from ml_collections import ConfigDict
+
+  name = os.fspath(name)
+  if name in names(folder):
+    return runpy.run_path(str(folder / f"{name}.py"))["get_config"]()
+  if not name.endswith(".py"):
+    raise Error(
+      f"There is no config named {name}. {errors.choices(name, names(folder))}"
+    )
+  if not os.path.isfile(name):
+    raise Error(f"{name}: no such config file. Check the path.")
+  try:
+    config = runpy.run_path(name).get("get_config", lambda: None)()
+  except Exception as error:
+    frames = [
+      f for f in traceback.extract_tb(error.__traceback__) if f.filename == name
+    ]
+    place = f"{name}, line {frames[-1].lineno}" if frames else name
+    raise Error(f"{place}: {type(error).__name__}: {error}") from error
+  if not isinstance(config, ConfigDict):
+    raise Error(
+      f"{name} must define get_config(), returning an ml_collections.ConfigDict."
+    )
+  return config
+
+
+def flat(config: Any, prefix: str = "") -> dict[str, Any]:
+  """Returns a nested config's values by dotted key."""
+  values = {}
+  for key, value in config.items():
+    if hasattr(value, "items"):
+      values.update(flat(value, f"{prefix}{key}."))
+    else:
+      values[f"{prefix}{key}"] = value
+  return values
+
+
+def override(config: "ConfigDict", values: Mapping[str, Any]) -> "ConfigDict":
+  """Sets dotted keys in place. A string is read as the key's own type."""
+  for dotted, value in values.items():
+    if dotted not in (known := flat(config)):
+      raise Error(f"The config has no key {dotted}. {errors.choices(dotted, known)}")
+    *parents, key = dotted.split(".")
+    node = config
+    for parent in parents:
+      node = node[parent]
+    kind = node.get_type(key)
+    try:
+      node[key] = _converted(value, kind, may_be_none=known[dotted] is None)
+    except (KeyError, SyntaxError, TypeError, ValueError, OverflowError):
+      expected = _KINDS.get(kind, f"a value like {known[dotted]!r}")
+      errors.require(False, dotted, value, expected)
+  return config
+
+
+def _converted(value: Any, kind: type, may_be_none: bool) -> Any:
+  if isinstance(value, os.PathLike):
+    return os.fspath(value)
+  if value is None or (may_be_none and value in ("None", "")):
+    if not may_be_none:
+      raise TypeError(value)
+    return None
+  if kind is str:
+    return value
+  if kind is bool and isinstance(value, str):
+    return _TRUTHS[value.lower()]
+  if isinstance(value, str):
+    value = ast.literal_eval(value)
+  if kind in (tuple, list):
+    return kind(value) if isinstance(value, tuple | list) else kind([value])
+  if kind is int and value != int(value):
+    raise ValueError(value)
+  return kind(value) if kind in (int, float) else value
+
+
+def resolve(
+  config: "str | os.PathLike | ConfigDict", values: Mapping[str, Any]
+) -> "ConfigDict":
+  """Returns a model's config with overrides, having checked its shared keys."""
+  from ml_collections import ConfigDict
+
+  if isinstance(config, str | os.PathLike):
+    config = get_config(config)
+  if not isinstance(config, ConfigDict) or "family" not in config:
+    raise Error(
+      "A model's config must be a name, a file or a ConfigDict with a family. Start "
+      'from a named one, such as snmjax.get_config("kn5").'
+    )
+  config = override(copy.deepcopy(config), values)
+  _check_keys(config)
+  text = config.text
+  errors.require(
+    1 <= config.order <= MAX_ORDER, "order", config.order, f"1 to {MAX_ORDER}"
+  )
+  errors.require(0 <= config.seed < 2**31, "seed", config.seed, f"0 to {2**31 - 1}")
+  errors.require(text.min_count >= 1, "text.min_count", text.min_count, "1 or more")
+  size = text.max_vocab
+  errors.require(size is None or size >= 0, "text.max_vocab", size, "a number of words")
+  errors.require_choice("text.blank_lines", text.blank_lines, ("boundary", "sentence"))
+  return config
+
+
+def _check_keys(config: "ConfigDict") -> None:
+  """Refuses a key that the family lacks: setting one on a ConfigDict is silent."""
+  errors.require_choice("family", config.family, models.FAMILIES)
+  model = models.FAMILIES[config.family].config
+  known, given = flat(get_config(model)), flat(config)
+  for key in given.keys() - known.keys():
+    raise Error(f"The config has no key {key}. {errors.choices(key, known)}")
+  for key in known.keys() - given.keys():
+    raise Error(f'The config lacks {key}. Start from snmjax.get_config("{model}").')

@@ -1,0 +1,1 @@
+"""Count tables: one builder and one look-up for every family."""

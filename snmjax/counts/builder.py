@@ -1,0 +1,221 @@
+"""Counts the links of a pattern in a text, on every core."""
+
+import dataclasses
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from snmjax import arrays, hashing, parallel
+from snmjax.counts import records
+from snmjax.counts.table import Table
+from snmjax.features import fingerprints
+from snmjax.features.pattern import Pattern
+from snmjax.native import kernel
+from snmjax.text.events import Text
+
+# Gives each of some events a uint32, of which a link counts the distinct values.
+Witness = Callable[[Text, np.ndarray], np.ndarray]
+
+_CHUNK_RECORDS = 1 << 17
+_MOST_CHUNKS = 1024
+_PARTITION_RECORDS = 1 << 14
+_MOST_PARTITION_BITS = 13
+_TASK_RECORDS = 1 << 17
+_UNUSED = np.zeros(0, np.uint32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Counts:
+  """A table and its links' counts, each in the narrowest unsigned type that fits.
+
+  Attributes:
+    table: The rows and links.
+    count_L: C_fw, how often the link occurs.
+    distinct_L: The number of its distinct witnesses, if asked for.
+    blocks_L: The number of blocks of text that hold it, if asked for.
+  """
+
+  table: Table
+  count_L: np.ndarray
+  distinct_L: np.ndarray | None = None
+  blocks_L: np.ndarray | None = None
+
+
+class Occurrences(NamedTuple):
+  """N sightings of links. The optional columns are uint32, and blocks ascend."""
+
+  key_N: np.ndarray
+  word_N: np.ndarray
+  witness_N: np.ndarray = _UNUSED
+  block_N: np.ndarray = _UNUSED
+
+
+def word_to_the_left(pattern: Pattern) -> Witness:
+  """Returns the witness of Kneser-Ney's continuation counts.
+
+  Nothing stands before <s>, so a link that starts with it keeps its raw count.
+  """
+  distance = max(pattern.back, default=0) + 1
+  return lambda text, event_N: _word_or_unique(
+    text.word_T, text.reach_T, event_N, distance
+  )
+
+
+@kernel
+def _word_or_unique(
+  word_T: np.ndarray, reach_T: np.ndarray, event_N: np.ndarray, distance: int
+) -> np.ndarray:
+  witness_N = np.empty(len(event_N), np.uint32)
+  for i, event in enumerate(event_N):
+    word = fingerprints.word_back(word_T, reach_T, event, distance)
+    witness_N[i] = word if distance <= reach_T[np.uint64(event)] else records.UNIQUE
+  return witness_N
+
+
+def count(
+  pattern: Pattern,
+  text: Text,
+  span: range | None = None,
+  classes: fingerprints.Classes | None = None,
+  witness: Witness | None = None,
+  block_events: int = 0,
+) -> Counts:
+  """Counts a pattern's links.
+
+  Args:
+    pattern: What makes a row and a target.
+    text: The training text.
+    span: The events to count; all of them by default.
+    classes: The clusterings that the pattern reads.
+    witness: If given, each link also counts its distinct witnesses.
+    block_events: If given, it also counts the blocks of this many events that hold it.
+  """
+  span = range(len(text)) if span is None else span
+  # One row would be one partition, and so one thread: spread it by word instead.
+  is_one_row = not (pattern.back or pattern.slide or pattern.tagged)
+
+  def occurrences(chunk: range) -> Occurrences:
+    event_N = np.arange(chunk.start, chunk.stop)
+    event_F, key_F = fingerprints.features(pattern, text, event_N, classes)
+    word_F = fingerprints.targets(pattern, text, event_F, classes)
+    return Occurrences(
+      hashing.fingerprint(word_F) if is_one_row else key_F,
+      word_F,
+      witness(text, event_F) if witness else _UNUSED,
+      (event_F // block_events).astype(np.uint32) if block_events else _UNUSED,
+    )
+
+  most = sum(
+    fingerprints.most_features(pattern, text, chunk)
+    for chunk in parallel.spans(span, _CHUNK_RECORDS)
+  )
+  chunk_count = min(most // _CHUNK_RECORDS + 1, _MOST_CHUNKS)
+  chunks = parallel.spans(span, len(span) // chunk_count + 1)
+  counts = tally(occurrences, chunks, most, witness is not None, block_events > 0)
+  return _as_one_row(counts) if is_one_row else counts
+
+
+def count_pairs(key_N: np.ndarray, word_N: np.ndarray) -> Counts:
+  """Counts (row key, int32 word) pairs that are already at hand."""
+
+  def occurrences(chunk: range) -> Occurrences:
+    return Occurrences(
+      key_N[chunk.start : chunk.stop], word_N[chunk.start : chunk.stop]
+    )
+
+  chunks = parallel.spans(range(len(key_N)), _CHUNK_RECORDS)
+  return tally(occurrences, chunks, len(key_N))
+
+
+def tally(
+  occurrences: Callable[[range], Occurrences],
+  chunks: Sequence[range],
+  most: int,
+  count_witnesses: bool = False,
+  count_blocks: bool = False,
+) -> Counts:
+  """Merges the occurrences of some chunks, `most` at most in all, into a table."""
+  bits = min((most // _PARTITION_RECORDS).bit_length(), _MOST_PARTITION_BITS)
+  record_M = np.empty(most, records.RECORD)
+  boundary_CxP = np.zeros((len(chunks), (1 << bits) + 1), np.int64)
+  lock, used, top_word = threading.Lock(), 0, 0
+
+  def scatter(chunk: int) -> None:
+    nonlocal used, top_word
+    found = occurrences(chunks[chunk])
+    size, word = len(found.key_N), int(found.word_N.max(initial=0))
+    with lock:
+      start, used, top_word = used, used + size, max(top_word, word)
+    boundary_CxP[chunk] = start + records.scatter(*found, bits, record_M[start:][:size])
+
+  def merge(partitions: range) -> tuple[np.ndarray, ...]:
+    within_CxP = boundary_CxP[:, partitions.start : partitions.stop + 1].copy()
+    key_R, start_R, word_L, *columns = records.merge(
+      record_M, within_CxP, bits, top_word.bit_length(), count_witnesses, count_blocks
+    )
+    return key_R, start_R, word_L, *map(arrays.narrow, columns)
+
+  parallel.run(scatter, range(len(chunks)))
+  tasks = parallel.spans(
+    range(1 << bits), max(1, (_TASK_RECORDS << bits) // (used + 1))
+  )
+  table, (count_L, distinct_L, blocks_L) = _join(parallel.imap(merge, tasks), used)
+  return Counts(
+    table,
+    count_L,
+    distinct_L if count_witnesses else None,
+    blocks_L if count_blocks else None,
+  )
+
+
+def _join(
+  parts: Iterator[tuple[np.ndarray, ...]], most: int
+) -> tuple[Table, list[np.ndarray]]:
+  """Appends merged partitions as they come. Unused capacity is never paged in."""
+  key_R, word_L = np.empty(most, np.uint64), np.empty(most, np.int32)
+  start_R = np.empty(most + 1, np.uint32 if most < 2**32 else np.int64)
+  rows = links = 0
+  columns = []
+  for key, start, word, *values in parts:
+    key_R[rows : rows + len(key)] = key
+    np.add(start, links, out=start_R[rows : rows + len(key)], casting="unsafe")
+    word_L[links : links + len(word)] = word
+    columns.append(values)
+    rows, links = rows + len(key), links + len(word)
+  start_R[rows] = links
+  table = Table.build(key_R[:rows], start_R[: rows + 1], word_L[:links])
+  return table, [np.concatenate(column) for column in zip(*columns, strict=True)]
+
+
+def one_row(word_L: np.ndarray) -> Table:
+  """Returns the table of the empty context, with links to these ascending words."""
+  key_R = fingerprints.context_keys(np.zeros((min(len(word_L), 1), 0), np.int32))
+  return Table.build(key_R, np.array([0, len(word_L)][: len(key_R) + 1]), word_L)
+
+
+def _as_one_row(counts: Counts) -> Counts:
+  order_L = np.argsort(counts.table.word_L)
+  return Counts(
+    one_row(counts.table.word_L[order_L]),
+    counts.count_L[order_L],
+    None if counts.distinct_L is None else counts.distinct_L[order_L],
+    None if counts.blocks_L is None else counts.blocks_L[order_L],
+  )
+
+
+def with_every_word(unigrams: Counts, size: int, unseen: int) -> Counts:
+  """Extends the empty context's row to all `size` words; new links count `unseen`."""
+
+  def spread(count_L: np.ndarray) -> np.ndarray:
+    count_V = np.full(size, unseen, count_L.dtype)
+    count_V[unigrams.table.word_L] = count_L
+    return count_V
+
+  return Counts(
+    one_row(np.arange(size)),
+    spread(unigrams.count_L),
+    None if unigrams.distinct_L is None else spread(unigrams.distinct_L),
+    None if unigrams.blocks_L is None else spread(unigrams.blocks_L),
+  )

@@ -1,0 +1,42 @@
+"""The one exception that stands for a user's mistake."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class Error(ValueError):
+  """Bad input or settings. The message names the cause and the remedy."""
+
+
+def choices(name: str, known: Iterable[str]) -> str:
+  """Returns a sentence that steers a mistyped `name` to one of `known`."""
+  known = sorted(known)
+  close = difflib.get_close_matches(name, known, n=1)
+  guess = f"Did you mean {close[0]}? " if close else ""
+  return f"{guess}Choose from: {', '.join(known)}."
+
+
+def require(holds: object, key: str, value: object, expected: str) -> None:
+  """Refuses the config value at `key` unless `holds`."""
+  if not holds:
+    raise Error(f"config.{key} is {value!r}; set it to {expected}.")
+
+
+def require_choice(key: str, value: object, known: Iterable[str]) -> None:
+  """Refuses the config value at `key` unless it is one of `known`."""
+  known = list(known)
+  require(value in known, key, value, f"one of {', '.join(known)}")
+
+
+def optional_import(module: str, purpose: str) -> ModuleType:
+  """Imports a package that only an extra installs."""
+  try:
+    return importlib.import_module(module)
+  except ImportError as error:
+    package = module.partition(".")[0]
+    raise Error(
+      f"{purpose} needs the {package} package. Run: pip install {package}, or install "
+      "snmjax with its [all] extra."
+    ) from error

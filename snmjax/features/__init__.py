@@ -1,0 +1,1 @@
+"""What a model looks at in a context: patterns and their fingerprints."""

@@ -1,0 +1,184 @@
+"""Pure functions from contexts to the 64-bit keys of their features.
+
+A key hashes the chosen words, nearest first, then the tag, then the sliding run. Each
+pattern has a table of its own, so the pattern itself is not hashed.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from snmjax import hashing
+from snmjax.features.pattern import MAX_SENTENCE_SPAN, Pattern
+from snmjax.native import kernel
+from snmjax.text.events import BOUNDARY, Text
+
+# For each number of classes, the int32 class of every word.
+Classes = Mapping[int, np.ndarray]
+
+_SEED = 0x243F6A8885A308D3
+_WORDS = np.zeros(0, np.int32)  # The alphabet in which a word stands for itself.
+_WORDS.flags.writeable = False
+_SEEN_SLOTS = 4 * MAX_SENTENCE_SPAN
+
+
+class Features(NamedTuple):
+  """F active features, ordered by event. An event has no key twice."""
+
+  event_F: np.ndarray
+  key_F: np.ndarray
+
+
+def features(
+  pattern: Pattern, text: Text, event_N: np.ndarray, classes: Classes | None = None
+) -> Features:
+  """Returns the features that a pattern finds for some ascending int64 events."""
+  if pattern.tagged:
+    event_N = event_N[:0] if text.tag_T is None else event_N[text.tag_T[event_N] > 0]
+  if pattern.back:
+    event_N = _in_reach(
+      text.word_T, text.reach_T, event_N, pattern.back[-1], pattern.padded
+    )
+  state_N = np.full(len(event_N), _SEED, np.uint64)
+  for distance, count in zip(pattern.back, pattern.classes, strict=True):
+    alphabet_V = (classes or {})[count] if count else _WORDS
+    _add_word(state_N, text.word_T, text.reach_T, event_N, distance, alphabet_V)
+  if pattern.tagged and text.tag_T is not None:
+    hashing.extend_each(state_N, text.tag_T[event_N].astype(np.uint64))
+  if pattern.slide is None:
+    hashing.finish_each(state_N)
+    return Features(event_N, state_N)
+  near_N, far_N = _slide_range(pattern, text, event_N)
+  return Features(
+    *_add_slide(state_N, text.word_T, event_N, near_N, far_N, pattern.slide.length)
+  )
+
+
+def most_features(pattern: Pattern, text: Text, span: range) -> int:
+  """Returns an upper bound on the number of features in a span of events."""
+  if pattern.slide is None:
+    return len(span)
+  near_N, far_N = _slide_range(pattern, text, np.arange(span.start, span.stop))
+  return int(np.maximum(far_N - near_N + 1, 0).sum())
+
+
+def targets(
+  pattern: Pattern, text: Text, event_N: np.ndarray, classes: Classes | None = None
+) -> np.ndarray:
+  """Returns what the pattern predicts at each event: the word, or its class."""
+  word_N = text.word_T.take(event_N)
+  if pattern.target_classes:
+    return (classes or {})[pattern.target_classes].take(word_N)
+  return word_N
+
+
+def context_keys(context_NxK: np.ndarray) -> np.ndarray:
+  """Returns the keys of N spelled-out contexts of K words, oldest word first."""
+  state_N = np.full(len(context_NxK), _SEED, np.uint64)
+  for word_N in context_NxK.T[::-1]:
+    hashing.extend_each(state_N, word_N.astype(np.uint64))
+  hashing.finish_each(state_N)
+  return state_N
+
+
+@kernel
+def word_back(
+  word_T: np.ndarray, reach_T: np.ndarray, event: int, distance: int
+) -> int:
+  """Returns the word `distance` before an event, or <s> past its sentence's start."""
+  word = word_T[np.uint64(max(event - distance, 0))]
+  is_visible = (distance <= reach_T[np.uint64(event)]) & (distance <= event)
+  return word if is_visible else BOUNDARY
+
+
+@kernel
+def _in_reach(
+  word_T: np.ndarray, reach_T: np.ndarray, event_N: np.ndarray, distance: int, pad: bool
+) -> np.ndarray:
+  kept_N, size = np.empty(len(event_N) + 1, np.int64), np.uint64(0)
+  for event in event_N:
+    reach = np.int64(reach_T[np.uint64(event)])
+    fires = reach >= distance
+    if pad and not fires:  # Only a context that goes back to <s> can be padded.
+      fires = reach > 0 and word_back(word_T, reach_T, event, reach) == BOUNDARY
+    kept_N[size] = event
+    size += np.uint64(fires)
+  return kept_N[: np.int64(size)]
+
+
+@kernel
+def _add_word(
+  state_N: np.ndarray,
+  word_T: np.ndarray,
+  reach_T: np.ndarray,
+  event_N: np.ndarray,
+  distance: int,
+  alphabet_V: np.ndarray,
+) -> None:
+  for i in range(len(event_N)):
+    word = word_back(word_T, reach_T, event_N[i], distance)
+    symbol = alphabet_V[np.uint64(word)] if len(alphabet_V) else word
+    state_N[i] = hashing.extend(state_N[i], symbol)
+
+
+def _slide_range(
+  pattern: Pattern, text: Text, event_N: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+  """Returns the least and greatest distance of the sliding run's nearest word."""
+  slide = pattern.slide
+  assert slide is not None
+  if not slide.sentences or not len(event_N):
+    seen_N = text.reach_T[event_N].astype(np.int64)
+    far_N = np.minimum(slide.far, seen_N - slide.length + 1)
+    return np.full(len(event_N), slide.near), far_N
+  floor = max(0, event_N[0] - MAX_SENTENCE_SPAN)
+  ends = np.flatnonzero(text.word_T[floor : event_N[-1]] == BOUNDARY)
+  start_S = np.append(floor, ends + floor + 1)
+  sentence_N = np.searchsorted(start_S, event_N, side="right") - 1
+  oldest_N = np.maximum(
+    start_S[np.maximum(sentence_N - slide.far, 0)],
+    np.maximum(text.document_start(event_N), event_N - MAX_SENTENCE_SPAN),
+  )
+  near_N = np.full(len(event_N), max(pattern.back, default=0) + 1)
+  if slide.near:
+    near_N = event_N - start_S[np.maximum(sentence_N - slide.near + 1, 0)] + 2
+  return near_N, event_N - oldest_N - slide.length + 1
+
+
+@kernel
+def _add_slide(
+  state_N: np.ndarray,
+  word_T: np.ndarray,
+  event_N: np.ndarray,
+  near_N: np.ndarray,
+  far_N: np.ndarray,
+  length: int,
+) -> tuple[np.ndarray, np.ndarray]:
+  most = 0
+  for i in range(len(event_N)):
+    most += max(far_N[i] - near_N[i] + 1, 0)
+  event_F, key_F = np.empty(most, np.int64), np.empty(most, np.uint64)
+  # Features are binary, so a repeat is dropped; it would leak under leave-one-out.
+  # A slot is in use only if it points at a feature of the current event.
+  seen_S = np.full(_SEEN_SLOTS, -1, np.int64)
+  size = 0
+  for i in range(len(event_N)):
+    event, first = event_N[i], size
+    for distance in range(near_N[i], far_N[i] + 1):
+      state, is_split = state_N[i], False
+      for step in range(length):
+        place = event - distance - step
+        word = word_T[place] if place >= 0 else BOUNDARY
+        is_split |= word == BOUNDARY and step < length - 1
+        state = hashing.extend(state, word)
+      if is_split:  # The run would straddle two sentences.
+        continue
+      key = hashing.finish(state)
+      slot = np.int64(key >> np.uint64(32)) % _SEEN_SLOTS
+      while seen_S[slot] >= first and key_F[seen_S[slot]] != key:
+        slot = (slot + 1) % _SEEN_SLOTS
+      if seen_S[slot] < first:
+        seen_S[slot], event_F[size], key_F[size] = size, event, key
+        size += 1
+  return event_F[:size], key_F[:size]

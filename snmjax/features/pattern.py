@@ -1,0 +1,136 @@
+"""Patterns: which words of a context make a feature, and what it predicts."""
+
+import dataclasses
+import re
+
+from snmjax.errors import Error
+from snmjax.text.events import MAX_REACH
+
+MAX_ORDER = 64
+MAX_SENTENCE_SPAN = 1024  # Words that a skip across sentences looks back at most.
+
+_WORD = re.compile(r"(\d+)(?:@(\d+))?")
+_SLIDE = re.compile(r"\[(s?)(\d+)\.\.(\d+)\](?:x(\d+))?")
+
+
+@dataclasses.dataclass(frozen=True)
+class Slide:
+  """A run of `length` words that may stand at several places, which are not told apart.
+
+  Its nearest word is `near` to `far` words back. With `sentences`, the run lies within
+  a sentence that is `near` to `far` sentences back, where 0 is the current one.
+  """
+
+  near: int
+  far: int
+  length: int = 1
+  sentences: bool = False
+
+  def __str__(self) -> str:
+    run = f"x{self.length}" if self.length > 1 else ""
+    return f"[{'s' * self.sentences}{self.near}..{self.far}]{run}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+  """A kind of feature. Its text form lists distances back from the target:
+
+    ""             the empty context, which gives unigrams
+    "1,2"          a trigram's context
+    "1,3"          the same with a gap
+    "1,[3..9]x2"   the last word, and two words in a row from 3 to 9 back: a tied skip
+    "[s1..3]"      any word of the last three sentences
+    "1,2@200>800"  the last word and a class among 200, predicting a class among 800
+    "tag,1"        the line's tag and the last word
+    "pad,1,2"      reads <s> before the sentence's start, where "1,2" would not fire
+
+  Attributes:
+    back: Distances of the fixed words, ascending.
+    classes: For each, the number of classes that it is read in; 0 reads the word.
+    slide: The run of words with no fixed place, if any.
+    target_classes: The number of classes that the target is read in, or 0.
+    tagged: Whether the line's tag is part of the feature.
+    padded: Whether the context is padded with <s>.
+  """
+
+  back: tuple[int, ...] = ()
+  classes: tuple[int, ...] = ()
+  slide: Slide | None = None
+  target_classes: int = 0
+  tagged: bool = False
+  padded: bool = False
+
+  def __post_init__(self) -> None:
+    object.__setattr__(self, "back", tuple(self.back))
+    object.__setattr__(self, "classes", tuple(self.classes) or (0,) * len(self.back))
+    slide = self.slide
+    farthest = max(self.back, default=0)
+    if slide and not slide.sentences:
+      farthest = max(farthest, slide.far + slide.length - 1)
+    # Distance 0 is the target itself.
+    if list(self.back) != sorted(set(self.back) - {0}) or farthest > MAX_REACH:
+      raise Error(
+        f'Pattern "{self}": distances must differ, and lie from 1 to {MAX_REACH}.'
+      )
+    if slide and not (
+      slide.length and (not slide.sentences) <= slide.near <= slide.far
+    ):
+      raise Error(
+        f'Pattern "{self}": write a slide as [near..far], with 1 <= near <= far.'
+      )
+
+  @classmethod
+  def ngram(cls, order: int, padded: bool = False) -> "Pattern":
+    """Returns the context of an n-gram of this order: the last order - 1 words."""
+    return cls(tuple(range(1, order)), padded=padded)
+
+  @classmethod
+  def parse(cls, spec: str) -> "Pattern":
+    context, arrow, target = spec.replace(" ", "").partition(">")
+    items = context.split(",") if context else []
+    words = [match for item in items if (match := _WORD.fullmatch(item))]
+    slides = [match for item in items if (match := _SLIDE.fullmatch(item))]
+    flags = {"tag", "pad"}.intersection(items)
+    is_whole = len(words) + len(slides[:1]) + len(flags) == len(items)
+    if not is_whole or (arrow and not target.isdecimal()):
+      raise Error(
+        f'Cannot read the pattern "{spec}". Write distances back from the target, as in '
+        '"1,3", "1,2@200>200" or "1,[3..9]".'
+      )
+    places = sorted((int(word[1]), int(word[2] or 0)) for word in words)
+    slide = None
+    if slides:
+      sentences, near, far, length = slides[0].groups()
+      slide = Slide(int(near), int(far), int(length or 1), bool(sentences))
+    return cls(
+      back=tuple(distance for distance, _ in places),
+      classes=tuple(classes for _, classes in places),
+      slide=slide,
+      target_classes=int(target or 0),
+      tagged="tag" in flags,
+      padded="pad" in flags,
+    )
+
+  def __str__(self) -> str:
+    items = ["tag"] * self.tagged + ["pad"] * self.padded
+    for distance, classes in zip(self.back, self.classes, strict=True):
+      items.append(f"{distance}@{classes}" if classes else str(distance))
+    if self.slide:
+      items.append(str(self.slide))
+    return ",".join(items) + (f">{self.target_classes}" if self.target_classes else "")
+
+  @property
+  def ngram_order(self) -> int:
+    """The order, if this is a plain n-gram's context, and 0 otherwise."""
+    order = len(self.back) + 1
+    return order if self == Pattern.ngram(order) else 0
+
+  @property
+  def class_counts(self) -> set[int]:
+    """The sizes of the clusterings that the pattern reads."""
+    return {*self.classes, self.target_classes} - {0}
+
+  @property
+  def history(self) -> int:
+    """How many events before the current sentence the pattern may read."""
+    return MAX_SENTENCE_SPAN if self.slide and self.slide.sentences else 0

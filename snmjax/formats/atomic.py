@@ -1,0 +1,65 @@
+"""Writes a file so that a failed or killed run leaves the old one whole."""
+
+import contextlib
+import errno
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from snmjax.errors import Error
+
+
+def _temporary(path: str | os.PathLike) -> tuple[str, str]:
+  """Returns the file that `path` finally names, and a new name beside it."""
+  target = os.path.realpath(path)
+  if not os.fspath(path) or os.path.isdir(target) or os.fspath(path).endswith(os.sep):
+    raise Error(f"Cannot write '{path}': it is a folder. Name a file.")
+  if os.path.exists(target) and not os.path.isfile(target):
+    raise Error(f"Cannot write {path}: it is a device or a pipe. Name a regular file.")
+  if os.path.exists(target) and not os.access(target, os.W_OK):
+    raise Error(f"Cannot write {path}: it is read-only. Choose another path.")
+  return target, os.path.join(
+    os.path.dirname(target), f".{secrets.token_hex(6)}.partial"
+  )
+
+
+def _explained(path: str | os.PathLike, error: OSError) -> Error:
+  remedy = {
+    errno.ENOENT: "Create its folder first, or choose another path.",
+    errno.ENOSPC: "Free some space, or choose another disk.",
+    errno.EDQUOT: "Free some space, or choose another disk.",
+  }.get(error.errno or 0, "Choose another path.")
+  return Error(f"Cannot write {path}: {error.strerror}. {remedy}")
+
+
+def check_writable(path: str | os.PathLike) -> None:
+  """Refuses a path that `replacing` could not write, before any long work."""
+  target, temporary = _temporary(path)
+  try:
+    with contextlib.suppress(FileNotFoundError):
+      os.stat(target)  # Finds a name that is too long.
+    open(temporary, "xb").close()
+    os.remove(temporary)
+  except OSError as error:
+    raise _explained(path, error) from error
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
+  """Yields a new file that takes the place of `path` once it is safely on disk."""
+  target, temporary = _temporary(path)
+  try:
+    with open(temporary, "xb") as file:
+      yield file
+      file.flush()
+      os.fsync(file.fileno())
+    with contextlib.suppress(FileNotFoundError):
+      shutil.copymode(target, temporary)
+    os.replace(temporary, target)
+  except OSError as error:
+    raise _explained(path, error) from error
+  finally:
+    with contextlib.suppress(OSError):
+      os.remove(temporary)

@@ -1,0 +1,67 @@
+"""Flattens a tree of dataclasses into JSON and a list of arrays, and back.
+
+Only the classes listed here can be built from a file, so loading runs no foreign code.
+Their names here and their fields are the format: keep old ones readable, and give a new
+field a default.
+"""
+
+import dataclasses
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from snmjax import arrays
+
+TYPES = {
+  "model": "snmjax.model.Model",
+  "reader": "snmjax.text.reader.Reader",
+  "tokenizer": "snmjax.text.tokenizer.Tokenizer",
+  "vocabulary": "snmjax.text.vocabulary.Vocabulary",
+  "pattern": "snmjax.features.pattern.Pattern",
+  "slide": "snmjax.features.pattern.Slide",
+  "table": "snmjax.counts.table.Table",
+  "counts": "snmjax.counts.builder.Counts",
+  "interpolated": "snmjax.models.backoff.interpolated.Interpolated",
+  "interpolated_level": "snmjax.models.backoff.interpolated.Level",
+  "snm": "snmjax.models.snm.model.Snm",
+  "snm_matrix": "snmjax.models.snm.model.Matrix",
+}
+_NAMES = {path: name for name, path in TYPES.items()}
+
+
+def flatten(tree: Any, found: list[np.ndarray]) -> Any:
+  """Returns the JSON form of `tree`, and appends its arrays to `found`."""
+  if isinstance(tree, np.ndarray):
+    found.append(tree)
+    return {"array": len(found) - 1}
+  if isinstance(tree, np.generic):
+    return tree.item()
+  if isinstance(tree, list | tuple):
+    return [flatten(item, found) for item in tree]
+  if isinstance(tree, dict):
+    return {"dict": [[key, flatten(value, found)] for key, value in tree.items()]}
+  if dataclasses.is_dataclass(tree):
+    fields = {
+      field.name: flatten(getattr(tree, field.name), found)
+      for field in dataclasses.fields(tree)
+    }
+    kind = type(tree)
+    return {"type": _NAMES[f"{kind.__module__}.{kind.__name__}"], "fields": fields}
+  return tree
+
+
+def unflatten(tree: Any, found: Sequence[np.ndarray]) -> Any:
+  """Rebuilds what `flatten` was given. Tuples come back as lists."""
+  if isinstance(tree, list):
+    return [unflatten(item, found) for item in tree]
+  if not isinstance(tree, dict):
+    return tree
+  if "array" in tree:
+    return arrays.frozen(found[tree["array"]])
+  if "dict" in tree:
+    return {key: unflatten(value, found) for key, value in tree["dict"]}
+  module, _, name = TYPES[tree["type"]].rpartition(".")
+  fields = {key: unflatten(value, found) for key, value in tree["fields"].items()}
+  return getattr(importlib.import_module(module), name)(**fields)

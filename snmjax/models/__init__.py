@@ -1,0 +1,25 @@
+"""The model families.
+
+A family is a module with `check(config)`, which refuses impossible settings before any
+text is read, and `fit(corpus, config)`, which returns a `base.Scorer`. Families load
+on demand, because those that train with JAX take a second to import.
+"""
+
+import importlib
+from types import ModuleType
+from typing import NamedTuple
+
+
+class Family(NamedTuple):
+  module: str
+  config: str  # The named config that lists all of the family's keys.
+
+
+FAMILIES = {
+  "backoff": Family("snmjax.models.backoff.fit", "kn5"),
+  "snm": Family("snmjax.models.snm.fit", "snm5"),
+}
+
+
+def family(name: str) -> ModuleType:
+  return importlib.import_module(FAMILIES[name].module)

@@ -1,0 +1,1 @@
+"""N-gram models that fall back on shorter contexts."""

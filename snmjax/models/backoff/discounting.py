@@ -1,0 +1,72 @@
+"""Absolute discounts: estimating them, and taking them from a table's counts.
+
+Reference: Chen and Goodman, An Empirical Study of Smoothing Techniques for Language
+Modeling, 1998.
+"""
+
+import numpy as np
+
+from snmjax import arrays, parallel
+from snmjax.counts.table import Table
+from snmjax.native import kernel
+
+FALLBACK = [0.5, 1.0, 1.5]  # As lmplz --discount_fallback.
+
+
+def counts_of_counts(count_L: np.ndarray) -> list[int]:
+  """Returns n1 to n4: how many links have each of those counts."""
+  return [int(np.count_nonzero(count_L == count)) for count in range(1, 5)]
+
+
+def modified_discounts(n: list[int]) -> list[float] | None:
+  """Returns D_k = k - (k + 1) Y n_(k+1) / n_k for k = 1, 2, 3, where Y = n1 / (n1 + 2 n2).
+
+  Returns None where a discount is undefined or not positive, as on tiny, repeated or
+  character text.
+  """
+  if not all(n[:3]):
+    return None
+  y = n[0] / (n[0] + 2 * n[1])
+  discounts = [k - (k + 1) * y * n[k] / n[k - 1] for k in (1, 2, 3)]
+  return discounts if min(discounts) > 0 else None
+
+
+def discount(
+  table: Table, count_L: np.ndarray, discounts: list[float]
+) -> tuple[np.ndarray, np.ndarray]:
+  """Returns u = (c - D(c)) / C for each link, and gamma = sum D(c) / C for each row."""
+  share_L = np.empty(table.links, np.float32)
+  leftover_R = np.empty(table.rows, np.float32)
+  discount_4 = np.array([0.0, *discounts])
+
+  def discount_rows(rows: range) -> None:
+    start_R = table.start_R[rows.start : rows.stop + 1]
+    links = slice(int(start_R[0]), int(start_R[-1]))
+    count_N = count_L[links].astype(np.int64)
+    _discount(start_R, count_N, discount_4, share_L[links], leftover_R[rows.start :])
+
+  parallel.run(discount_rows, table.row_spans())
+  return arrays.frozen(share_L), arrays.frozen(leftover_R)
+
+
+@kernel
+def _discount(
+  start_R: np.ndarray,
+  count_L: np.ndarray,
+  discount_4: np.ndarray,
+  share_L: np.ndarray,
+  leftover_R: np.ndarray,
+) -> None:
+  for row in range(len(start_R) - 1):
+    start = np.uint64(start_R[row] - start_R[0])
+    stop = np.uint64(start_R[row + 1] - start_R[0])
+    total, taken = 0, 0.0
+    for link in range(start, stop):
+      total += count_L[link]
+      taken += discount_4[np.uint64(min(count_L[link], 3))]
+    scale = 1 / max(total, 1)
+    for link in range(start, stop):
+      share_L[link] = (
+        count_L[link] - discount_4[np.uint64(min(count_L[link], 3))]
+      ) * scale
+    leftover_R[row] = taken * scale if total else 1.0

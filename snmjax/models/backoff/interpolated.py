@@ -1,0 +1,96 @@
+"""An n-gram model in interpolated form."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from snmjax.counts import lookup
+from snmjax.counts.table import Table
+from snmjax.features.pattern import Pattern
+from snmjax.models import base, sums
+from snmjax.models.sums import LOOKAHEAD
+from snmjax.native import kernel, prefetch
+from snmjax.text.events import Text
+
+
+@dataclasses.dataclass(frozen=True)
+class Level:
+  """One order.
+
+  Attributes:
+    table: Its contexts and n-grams.
+    share_L: u(h, w), the discounted relative frequency, in float32.
+    leftover_R: gamma(h), the mass left for the next shorter context, in float32.
+    count_L: The counts that were discounted, or None.
+    discounts: What was taken from counts of 1, 2, and 3 or more.
+  """
+
+  table: Table
+  share_L: np.ndarray
+  leftover_R: np.ndarray
+  count_L: np.ndarray | None
+  discounts: list[float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Interpolated(base.Scorer):
+  """P(w | h) = u(h, w) + gamma(h) P(w | h'), from the uniform distribution up.
+
+  h' is h without its oldest word, and an unseen h passes P(w | h') through. Leaving the
+  sum to query time keeps the orders independent, so training never joins two tables.
+  The first level has a link to every word.
+  """
+
+  levels: list[Level]
+
+  @property
+  def tables(self) -> list[Table]:
+    return [level.table for level in self.levels]
+
+  @property
+  def patterns(self) -> list[Pattern]:
+    return [Pattern.ngram(order + 1) for order in range(len(self.levels))]
+
+  def score_batch(self, text: Text, span: range) -> np.ndarray:
+    prob_N = np.full(len(span), 1 / self.levels[0].table.links)
+    matches = lookup.match_all(self.patterns, self.tables, text, span)
+    for level, match in zip(self.levels, matches, strict=True):
+      _interpolate(prob_N, span.start, *match, level.share_L, level.leftover_R)
+    return np.log(prob_N)
+
+  def distribution(self, text: Text) -> np.ndarray:
+    size = self.levels[0].table.links
+    prob_V = np.full(size, 1 / size)
+    matches = lookup.match_all(self.patterns, self.tables, text, base.last_event(text))
+    for level, match in zip(self.levels, matches, strict=True):
+      for row in match.row_F:
+        prob_V *= level.leftover_R[row]
+        sums.add_row(prob_V, level.table, level.share_L, row)
+    return prob_V
+
+  def describe(self) -> dict[str, Any]:
+    names = [f"{order + 1}-grams" for order in range(len(self.levels))]
+    facts = sums.describe_tables(names, self.tables)
+    for table, level in zip(facts["tables"], self.levels, strict=True):
+      table["discounts"] = [round(discount, 6) for discount in level.discounts]
+    return facts
+
+
+@kernel
+def _interpolate(
+  prob_N: np.ndarray,
+  first_event: int,
+  event_F: np.ndarray,
+  row_F: np.ndarray,
+  link_F: np.ndarray,
+  share_L: np.ndarray,
+  leftover_R: np.ndarray,
+) -> None:
+  for i in range(len(event_F)):
+    ahead = min(i + LOOKAHEAD, len(event_F) - 1)
+    prefetch(leftover_R, row_F[ahead])
+    prefetch(share_L, link_F[ahead])
+    event = np.uint64(event_F[i] - first_event)
+    share = share_L[np.uint64(max(link_F[i], 0))] * (link_F[i] >= 0)
+    prob_N[event] = share + leftover_R[np.uint64(row_F[i])] * prob_N[event]

@@ -1,0 +1,148 @@
+"""Turns events into the rows, terms and cells that the losses need."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from snmjax import arrays, hashing
+from snmjax.counts import lookup
+from snmjax.models.snm.losses import Batch
+from snmjax.models.snm.metafeatures import Counted, Links, MetaSet
+from snmjax.text.events import Text
+
+
+class Piece(NamedTuple):
+  """What one table adds to the examples; see `Batch`. Terms are ordered by row."""
+
+  value_CxM: np.ndarray
+  terms_R: np.ndarray  # How many terms each row has.
+  term_cell_G: np.ndarray
+  term_mass_G: np.ndarray
+  event_F: np.ndarray
+  row_F: np.ndarray
+  target_cell_F: np.ndarray
+  target_mass_F: np.ndarray
+
+
+def whole_rows(
+  counted: Counted, meta: MetaSet, text: Text, event_N: np.ndarray
+) -> Piece:
+  """For events that the table did not count: every link of every row that they touch."""
+  table = counted.counts.table
+  match = lookup.match(counted.pattern, table, text, event_N)
+  row_R, row_F = np.unique(match.row_F, return_inverse=True)
+  owner_N, link_N = table.links_of(row_R)
+  links = Links.at(counted, row_R[owner_N], link_N)
+  cell_N, value_CxM = meta.cells(links)
+  term_N, first_G = hashing.factorize(hashing.fingerprint(owner_N, cell_N))
+  frequency_N = links.frequency_N
+  target_F = np.where(match.link_F < 0, -1, np.searchsorted(link_N, match.link_F))
+  return Piece(
+    value_CxM,
+    np.bincount(owner_N[first_G], minlength=len(row_R)),
+    cell_N[first_G],
+    np.bincount(term_N, frequency_N).astype(np.float32),
+    match.event_F,
+    row_F,
+    arrays.gather(cell_N, target_F),
+    arrays.gather(frequency_N, target_F).astype(np.float32),
+  )
+
+
+def leave_one_out(
+  counted: Counted, meta: MetaSet, text: Text, event_N: np.ndarray
+) -> Piece:
+  """For counted events under the Poisson loss: Pelemans, Eq. 17.
+
+  Each feature gets a row of two terms. One is its link without this event, M+. The other
+  is its part of what the link costs where another word is the target,
+  (C_f* - C_fw) / C_fw M-. A feature seen only here is dropped.
+  """
+  match = lookup.match(counted.pattern, counted.counts.table, text, event_N)
+  kept_F = np.flatnonzero(counted.total_R[match.row_F] > 1)
+  links = Links.at(counted, *(np.repeat(x[kept_F], 2) for x in match[1:]))
+  links.total_N[:] -= 1
+  links.count_N[::2] -= 1
+  cell_G, value_CxM = meta.cells(links)
+  mass_G = links.frequency_N
+  mass_G[1::2] = 1 - mass_G[::2]
+  mass_G = mass_G.astype(np.float32)
+  return Piece(
+    value_CxM,
+    np.full(len(kept_F), 2),
+    cell_G,
+    mass_G,
+    match.event_F[kept_F],
+    np.arange(len(kept_F)),
+    cell_G[::2],
+    mass_G[::2],
+  )
+
+
+class Examples:
+  """The pieces of all tables for some ascending events, from which batches are cut."""
+
+  def __init__(self, pieces: Sequence[Piece], event_E: np.ndarray) -> None:
+    cells = arrays.offsets(np.array([len(piece.value_CxM) for piece in pieces]))
+    rows = arrays.offsets(np.array([len(piece.terms_R) for piece in pieces]))
+    shifted = [
+      piece._replace(
+        term_cell_G=piece.term_cell_G + int(cell),
+        target_cell_F=piece.target_cell_F + int(cell),
+        row_F=piece.row_F + row,
+      )
+      for piece, cell, row in zip(pieces, cells, rows, strict=False)
+    ]
+    self._all = Piece(*map(np.concatenate, zip(*shifted, strict=True)))
+    self._term_start_R = arrays.offsets(self._all.terms_R)
+    self._by_event_F = np.argsort(self._all.event_F, kind="stable")
+    features_E = np.bincount(self._all.event_F, minlength=event_E[-1] + 1)[event_E]
+    self._feature_start_E = arrays.offsets(features_E)
+
+  def __len__(self) -> int:
+    return len(self._feature_start_E) - 1
+
+  def batch(self, chosen_E: np.ndarray) -> Batch:
+    """Returns the chosen examples, unpadded, with rows and cells numbered afresh."""
+    whole, start_E, start_R = self._all, self._feature_start_E, self._term_start_R
+    event_F, index_F = arrays.ranges(start_E[chosen_E], start_E[chosen_E + 1])
+    feature_F = self._by_event_F[index_F]
+    row_F, row_R = _renumbered(whole.row_F[feature_F])
+    term_row_G, term_G = arrays.ranges(start_R[row_R], start_R[row_R + 1])
+    cells = np.concatenate([whole.term_cell_G[term_G], whole.target_cell_F[feature_F]])
+    cells, cell_C = _renumbered(cells)
+    return Batch(
+      whole.value_CxM.take(cell_C, axis=0),
+      term_row_G.astype(np.int32),
+      cells[: len(term_G)],
+      whole.term_mass_G[term_G],
+      event_F.astype(np.int32),
+      row_F,
+      cells[len(term_G) :],
+      whole.target_mass_F[feature_F],
+      np.ones(len(chosen_E), bool),
+    )
+
+
+def _renumbered(id_N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+  number_N, first_U = hashing.factorize(hashing.fingerprint(id_N))
+  return number_N, id_N[first_U]
+
+
+class Padder:
+  """Pads batches to shapes that seldom change, since each new shape is compiled."""
+
+  def __init__(self) -> None:
+    self._lengths = np.zeros(len(Batch._fields), int)
+
+  def __call__(self, batch: Batch) -> Batch:
+    parts = [np.asarray(part) for part in batch]
+    lengths = np.array([len(part) for part in parts])
+    if np.any(lengths > self._lengths):
+      self._lengths = np.maximum(self._lengths, lengths + lengths // 8 + 64)
+    fills = dict.fromkeys(Batch._fields, 0) | {
+      "value_CxM": 1,
+      "event_F": self._lengths[-1],
+    }
+    return Batch(*map(arrays.padded, parts, self._lengths, fills.values()))

@@ -1,0 +1,134 @@
+"""Trains an SNM: count, learn the adjustment, and apply it."""
+
+from collections.abc import Iterable, Iterator
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from snmjax import errors, parallel, progress
+from snmjax.counts import builder
+from snmjax.features import extractors
+from snmjax.features.pattern import Pattern
+from snmjax.models.snm import examples, losses, metafeatures, training
+from snmjax.models.snm.metafeatures import Counted, MetaSet
+from snmjax.models.snm.model import Snm
+from snmjax.text.corpus import Corpus
+
+MAX_TABLE_SIZE = 1 << 28
+
+
+def patterns_of(config: ConfigDict) -> list[Pattern]:
+  """Returns the n-grams up to `order`, then the extractors' patterns.
+
+  The empty context is always first, since it alone reaches every word.
+  """
+  ngrams = [Pattern.ngram(order + 1) for order in range(config.order)]
+  found = ngrams + extractors.read(config.extractors)
+  if config.text.line_tags and not any(pattern.tagged for pattern in found):
+    found += [Pattern(ngram.back, tagged=True) for ngram in ngrams]
+  return list(dict.fromkeys(found))
+
+
+def meta_set(meta: ConfigDict) -> MetaSet:
+  groups = meta.groups or metafeatures.SETS[meta.set]
+  if meta.diversity:
+    groups = groups.replace("feature_count", "feature_count feature_diversity")
+    groups = groups.replace("link_count", "link_count link_diversity")
+  return MetaSet.parse(groups, meta.table_size, meta.two_buckets)
+
+
+def check(config: ConfigDict) -> None:
+  meta, fit = config.meta, config.fit
+  tagged = any(pattern.tagged for pattern in patterns_of(config))
+  errors.require(
+    config.text.line_tags or not tagged, "text.line_tags", False, "True, for line_tag"
+  )
+  errors.require_choice("meta.set", meta.set, metafeatures.SETS)
+  for name in meta_set(meta).names:
+    errors.require_choice("meta.groups", name, metafeatures.META_FEATURES)
+  size = meta.table_size
+  errors.require(
+    0 < size <= MAX_TABLE_SIZE, "meta.table_size", size, f"1 to {MAX_TABLE_SIZE:,}"
+  )
+  errors.require_choice("fit.loss", fit.loss, losses.LOSSES)
+  errors.require(fit.epochs >= 0, "fit.epochs", fit.epochs, "0 or more")
+  for key in ("learning_rate", "accumulator", "batch_size", "max_events"):
+    errors.require(0 < fit[key] < np.inf, f"fit.{key}", fit[key], "a positive number")
+  if fit.leave_one_out:
+    errors.require(
+      fit.loss == "poisson", "fit.loss", fit.loss, "poisson, for leave-one-out"
+    )
+    errors.require(
+      not any(name.endswith("diversity") for name in meta_set(meta).names),
+      "meta.diversity",
+      True,
+      "False: leave-one-out cannot take an event out of a diversity count",
+    )
+
+
+def count_tables(corpus: Corpus, config: ConfigDict) -> Iterator[Counted]:
+  """Yields each pattern's counts of the pooled text, then of each tagged source."""
+  patterns, size = patterns_of(config), len(corpus.vocabulary)
+  plan: list[tuple[Pattern, int | None]] = [(pattern, None) for pattern in patterns]
+  if config.tag_sources and len(corpus.sources) > 1:
+    plan = plan if config.keep_pooled else plan[:1]
+    plan += [(p, source) for source in range(len(corpus.sources)) for p in patterns]
+  needs_witness = "link_diversity" in meta_set(config.meta).names
+  for index, (pattern, source) in enumerate(progress.track(plan, "Counting", "table")):
+    span = None if source is None else corpus.sources[source]
+    witness = builder.word_to_the_left(pattern) if needs_witness else None
+    counts = builder.count(pattern, corpus.text, span, witness=witness)
+    if index == 0:  # A word that was never seen is taken as seen once.
+      counts = builder.with_every_word(counts, size, unseen=1)
+    yield Counted(index, pattern, source, counts)
+
+
+def gather_examples(
+  tables: Iterable[Counted], corpus: Corpus, config: ConfigDict
+) -> examples.Examples:
+  """Samples the events to learn from, and keeps what each table holds for them."""
+  meta, fit = meta_set(config.meta), config.fit
+  text = corpus.text if fit.leave_one_out else corpus.heldout
+  assert text is not None
+  rng = np.random.default_rng(config.seed)
+  event_E = np.sort(
+    rng.choice(len(text), min(len(text), fit.max_events), replace=False)
+  )
+
+  def pieces(counted: Counted) -> list[examples.Piece]:
+    own = range(0)
+    if fit.leave_one_out:
+      own = (
+        range(len(text)) if counted.source is None else corpus.sources[counted.source]
+      )
+    is_own_E = (own.start <= event_E) & (event_E < own.stop)
+    return [
+      examples.leave_one_out(counted, meta, text, event_E[is_own_E]),
+      examples.whole_rows(counted, meta, text, event_E[~is_own_E]),
+    ]
+
+  found = [piece for both in parallel.imap(pieces, tables) for piece in both]
+  return examples.Examples(found, event_E)
+
+
+def fit(corpus: Corpus, config: ConfigDict) -> Snm:
+  meta, theta_K = meta_set(config.meta), None
+  tables: Iterable[Counted] = count_tables(corpus, config)
+
+  def learn(tables: Iterable[Counted], corpus: Corpus) -> jax.Array:
+    found = gather_examples(tables, corpus, config)
+    return training.learn(found, meta, config.fit, config.seed)
+
+  if meta.groups and config.fit.epochs:
+    if config.fit.leave_one_out or corpus.heldout is not None:
+      tables = list(tables)
+      theta_K = learn(tables, corpus)
+    elif (split := corpus.with_heldout(config.fit.max_events)).heldout is not None:
+      theta_K = learn(count_tables(split, config), split)
+    else:
+      progress.log.warning(
+        "The text is too short to set any aside; it is not adjusted."
+      )
+  matrices = [training.adjusted(counted, meta, theta_K) for counted in tables]
+  return Snm(matrices, 0 if theta_K is None else int(np.count_nonzero(theta_K)))

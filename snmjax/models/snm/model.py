@@ -1,0 +1,78 @@
+"""A trained SNM: adjusted relative frequencies and their row sums."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from snmjax.counts import lookup
+from snmjax.counts.table import Table
+from snmjax.features.pattern import Pattern
+from snmjax.models import base, sums
+from snmjax.text.events import Text
+
+
+@dataclasses.dataclass(frozen=True)
+class Matrix:
+  """The rows of M that one pattern gives.
+
+  Attributes:
+    pattern: The feature type.
+    source: The training file that was counted, from 0, or None for all of them.
+    table: The rows and links.
+    value_L: M_fw, in float32.
+    sum_R: M_f*, in float32.
+  """
+
+  pattern: Pattern
+  source: int | None
+  table: Table
+  value_L: np.ndarray
+  sum_R: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Snm(base.Scorer):
+  """P(w | h) = sum_f M_fw / sum_f M_f*, over the features f of h (Pelemans, Eq. 7).
+
+  These are the segment sums of `losses.sums`, on the host: scoring then needs neither
+  JAX's start-up nor a copy of the memory-mapped tables. The first matrix is the empty
+  context's, with a link to every word.
+  """
+
+  matrices: list[Matrix]
+  nonzero_weights: int  # How many meta-feature weights training moved.
+
+  @property
+  def history(self) -> int:
+    return max(matrix.pattern.history for matrix in self.matrices)
+
+  def _matches(self, text: Text, span: range) -> "zip[tuple[Matrix, lookup.Match]]":
+    patterns = [matrix.pattern for matrix in self.matrices]
+    tables = [matrix.table for matrix in self.matrices]
+    return zip(
+      self.matrices, lookup.match_all(patterns, tables, text, span), strict=True
+    )
+
+  def score_batch(self, text: Text, span: range) -> np.ndarray:
+    target_N, total_N = np.zeros(len(span)), np.zeros(len(span))
+    for matrix, match in self._matches(text, span):
+      sums.add_values(target_N, match.event_F, span.start, matrix.value_L, match.link_F)
+      sums.add_values(total_N, match.event_F, span.start, matrix.sum_R, match.row_F)
+    return np.log(target_N / total_N)
+
+  def distribution(self, text: Text) -> np.ndarray:
+    score_V, total = np.zeros(self.matrices[0].table.links), 0.0
+    for matrix, match in self._matches(text, base.last_event(text)):
+      for row in match.row_F:
+        sums.add_row(score_V, matrix.table, matrix.value_L, row)
+        total += float(matrix.sum_R[row])
+    return score_V / total
+
+  def describe(self) -> dict[str, Any]:
+    names = [
+      f"({m.pattern})" + ("" if m.source is None else f" of source {m.source + 1}")
+      for m in self.matrices
+    ]
+    tables = sums.describe_tables(names, [matrix.table for matrix in self.matrices])
+    return {"meta_feature_weights": self.nonzero_weights, **tables}

@@ -1,0 +1,173 @@
+"""Training text: reading it, choosing its vocabulary, and setting some aside."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from snmjax import arrays, hashing, parallel
+from snmjax.errors import Error
+from snmjax.text import events, reader, scanner, streams
+from snmjax.text.events import BOUNDARY, UNKNOWN, Text
+from snmjax.text.sources import Source
+from snmjax.text.tokenizer import Tokenizer
+from snmjax.text.vocabulary import MAX_WORDS, RESERVED, Vocabulary
+
+_CHUNK = 1 << 18
+
+
+@dataclasses.dataclass(frozen=True)
+class Corpus:
+  """All that a family is trained from.
+
+  Attributes:
+    text: The events to count.
+    vocabulary: Most frequent words first. Some may be absent from `text`.
+    sources: The events of each training file.
+    heldout: Text to fit on, if the user gave any.
+  """
+
+  text: Text
+  vocabulary: Vocabulary
+  sources: list[range]
+  heldout: Text | None = None
+
+  def with_heldout(
+    self, most_events: int, share: float = 0.1, block_events: int = 2000
+  ) -> "Corpus":
+    """Returns this corpus if it has held-out text, or else one with blocks set aside.
+
+    The blocks are evenly spaced. They leave the counted text, because on counted text
+    no link ever looks unseen. A corpus too small to spare any gets no held-out text.
+    """
+    size = min(most_events, int(share * len(self.text)))
+    if self.heldout is not None or size < 10:
+      return self
+    blocks = max(1, size // block_events)
+    stride, length = len(self.text) // blocks, size // blocks
+    stops = [stride * block + (stride + length) // 2 for block in range(blocks)]
+    snap = min(length // 3, 1000)
+    aside = [
+      range(self._cut_near(stop - length, snap), self._cut_near(stop, snap))
+      for stop in stops
+    ]
+    return self.without(aside)
+
+  def without(self, aside: Sequence[range]) -> "Corpus":
+    """Returns a corpus that holds out the ascending spans `aside`."""
+    starts = [0, *(span.stop for span in aside)]
+    stops = [*(span.start for span in aside), len(self.text)]
+    kept = list(map(range, starts, stops))
+
+    def moved(event: int) -> int:
+      return sum(max(0, min(span.stop, event) - span.start) for span in kept)
+
+    return Corpus(
+      events.concatenate([self.text.part(span) for span in kept]),
+      self.vocabulary,
+      [range(moved(source.start), moved(source.stop)) for source in self.sources],
+      events.concatenate([self.text.part(span) for span in aside]),
+    )
+
+  def _cut_near(self, event: int, within: int) -> int:
+    """Returns the next sentence start, or `event` itself inside a long sentence."""
+    ends = np.flatnonzero(self.text.word_T[event - 1 : event + within] == BOUNDARY)
+    return event + int(ends[0]) if len(ends) else event
+
+
+class Census:
+  """Numbers and counts every distinct token of the training text."""
+
+  def __init__(self) -> None:
+    self._numbering = hashing.Numbering(1 << 16)
+    self._spellings = [RESERVED]
+    self._count_U = np.zeros(2, np.int64)
+    # Joining texts needs BOUNDARY to be right even before `choose`.
+    self._numbering.add(scanner.scan(RESERVED).key_N)
+
+  def passages(self, source: Source, tokenizer: Tokenizer) -> Iterator[reader.Passage]:
+    """Reads a source, with provisional ids for `choose` to translate."""
+    keep = tokenizer.blank_is_sentence
+    for sentences in parallel.imap(tokenizer, reader.tracked_blocks(source, "Reading")):
+      number_P, new_P = self._numbering.add(sentences.pieces.key_N)
+      self._spellings.append(sentences.pieces.spell(new_P))
+      if self._numbering.size > MAX_WORDS:
+        raise Error(
+          f"{source.name} takes the text past the limit of {MAX_WORDS:,} distinct "
+          "tokens. Use a subword tokeniser, or set text.vocab_file."
+        )
+      if self._numbering.size > len(self._count_U):
+        self._count_U = arrays.padded(self._count_U, 2 * self._numbering.size)
+      count_P = np.bincount(sentences.piece_T, minlength=len(number_P))
+      np.add.at(self._count_U, number_P, count_P)
+      yield reader.as_passage(sentences, number_P, keep, not keep)
+
+  def choose(
+    self, min_count: int = 1, max_vocab: int | None = None, known: bytes = b""
+  ) -> tuple[Vocabulary, np.ndarray]:
+    """Returns the vocabulary, and the id in it for each provisional id.
+
+    The words of `known`, one a line, come first. Ties go to the word seen first.
+    """
+    tokens = scanner.scan(b"".join(self._spellings))
+    count_U = self._count_U[: self._numbering.size]
+    ranked = np.argsort(-count_U, kind="stable")[: np.sum(count_U >= min_count)]
+    if max_vocab:
+      marks = scanner.scan(b"<s> </s> <unk>\n").key_N
+      ranked = ranked[~np.isin(tokens.key_N[ranked], marks)][:max_vocab]
+    vocabulary = Vocabulary.from_spelling(known + tokens.spell(ranked))
+    word_U = vocabulary.find(tokens.key_N)
+    return vocabulary, np.where(word_U < 0, np.int32(UNKNOWN), word_U)
+
+
+def read_vocabulary(path: str, tokenizer: Tokenizer) -> Vocabulary:
+  """Reads a list of words. A column of counts or scores beside them is ignored."""
+  text = "".join(block.decode() for block in streams.read_blocks(path))
+  tokens = scanner.scan(tokenizer.normalize(text).encode())
+  first_L = np.append(0, tokens.line_end_L)[:-1]
+  is_word_L = first_L < tokens.line_end_L
+  if not is_word_L.any():
+    raise Error(f"text.vocab_file {path} is empty. List one word a line.")
+  # KenLM's lists put many words on a line; SRILM's and SentencePiece's add a number.
+  second_L = first_L[tokens.line_end_L - first_L == 2] + 1
+  has_numbers = len(tokens.key_N) == is_word_L.sum() + len(second_L) and not (
+    tokens.spell(second_L).translate(None, b"0123456789.+-e\n")
+  )
+  chosen = first_L[is_word_L] if has_numbers else np.arange(len(tokens.key_N))
+  return Vocabulary.from_spelling(tokens.spell(chosen))
+
+
+def renumber(text: Text, word_U: np.ndarray) -> None:
+  """Replaces each id u of a text by word_U[u], in place."""
+
+  def translate(span: range) -> None:
+    word_N = text.word_T[span.start : span.stop]
+    word_N[:] = word_U.take(word_N)
+
+  parallel.run(translate, parallel.spans(range(len(text)), _CHUNK))
+
+
+def read_corpus(
+  sources: Sequence[Source],
+  heldout: Source | None,
+  tokenizer: Tokenizer,
+  settings: Mapping[str, Any],
+) -> Corpus:
+  """Reads the training text once, and chooses its vocabulary by a config's `text`."""
+  if settings["vocab_file"]:
+    vocabulary = read_vocabulary(settings["vocab_file"], tokenizer)
+    texts = [reader.Reader(tokenizer, vocabulary).read(source) for source in sources]
+  else:
+    census = Census()
+    texts = [reader.join(census.passages(source, tokenizer)) for source in sources]
+    vocabulary, word_U = census.choose(settings["min_count"], settings["max_vocab"])
+    for text in texts:
+      renumber(text, word_U)
+  held = reader.Reader(tokenizer, vocabulary).read(heldout) if heldout else None
+  for source, read in zip([*sources, heldout], [*texts, held], strict=True):
+    if source is not None and read is not None and not read.word_T.any():
+      raise Error(f"{source.name} is empty: it has no words. Give one sentence a line.")
+  starts = arrays.offsets(np.array([len(text) for text in texts])).tolist()
+  spans = list(map(range, starts, starts[1:]))
+  return Corpus(events.concatenate(texts), vocabulary, spans, held)

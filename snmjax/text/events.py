@@ -1,0 +1,95 @@
+"""Text as a sequence of events: each is one word to predict."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from snmjax import arrays
+
+# One id is both sentence marks: </s> as a target, and <s> in a context. So the event
+# that closes a sentence is also the first context word of the next.
+BOUNDARY = 0
+UNKNOWN = 1
+MAX_REACH = 255
+
+
+@dataclasses.dataclass(frozen=True)
+class Text:
+  """T events in D documents.
+
+  Attributes:
+    word_T: int32 word ids. Each sentence ends in BOUNDARY, and one is implied before
+      the first event.
+    reach_T: uint8. How many earlier words of its own sentence, <s> included, an event
+      may see, up to MAX_REACH. It is 0 for a word with no context at all.
+    document_D: int64. The first event of each document, ascending from 0.
+    tag_T: uint32 tags of each event's line (0 for none), or None.
+  """
+
+  word_T: np.ndarray
+  reach_T: np.ndarray
+  document_D: np.ndarray
+  tag_T: np.ndarray | None = None
+
+  def __len__(self) -> int:
+    return len(self.word_T)
+
+  @classmethod
+  def from_words(
+    cls, words: np.ndarray | Sequence[int], opens_sentence: bool = True
+  ) -> "Text":
+    """Returns one document. Its first word follows <s> if `opens_sentence`."""
+    word_T = np.array(words, np.int32)
+    event_T = np.arange(len(word_T))
+    opened_T = np.full(len(word_T), -1 if opens_sentence else 0)
+    opened_T[1:] = np.where(word_T[:-1] == BOUNDARY, event_T[:-1], opened_T[1:])
+    reach_T = np.minimum(event_T - np.maximum.accumulate(opened_T), MAX_REACH)
+    return cls(word_T, reach_T.astype(np.uint8), np.zeros(1, np.int64))
+
+  def document_start(self, event_N: np.ndarray) -> np.ndarray:
+    """Returns the first event of the document that holds each event."""
+    return self.document_D[np.searchsorted(self.document_D, event_N, side="right") - 1]
+
+  def part(self, span: range) -> "Text":
+    """Returns a span as a text of its own, which sees nothing before the cut."""
+    cut = slice(span.start, span.stop)
+    reach_T = self.reach_T[cut]
+    if span and span.start and self.word_T[span.start - 1] != BOUNDARY:
+      reach_T = _without_past(reach_T)
+    first, last = np.searchsorted(self.document_D, [span.start + 1, span.stop])
+    document_D = np.append(0, self.document_D[first:last] - span.start)
+    tag_T = None if self.tag_T is None else self.tag_T[cut]
+    return Text(self.word_T[cut], reach_T, document_D, tag_T)
+
+  def continued_by(self, more: "Text") -> "Text":
+    """Returns both texts, with `more` carrying on this one's last document."""
+    both = concatenate([self, more])
+    is_seam = (both.document_D == len(self)) & (both.document_D > 0)
+    return dataclasses.replace(both, document_D=both.document_D[~is_seam])
+
+
+def _without_past(reach_T: np.ndarray) -> np.ndarray:
+  reach_T = reach_T.copy()
+  head = reach_T[:MAX_REACH]
+  np.minimum(head, np.arange(len(head), dtype=np.uint8), out=head)
+  return reach_T
+
+
+def concatenate(texts: Sequence[Text]) -> Text:
+  """Joins texts, each of which opens a new document."""
+  texts = [text for text in texts if len(text)]
+  if len(texts) <= 1:
+    return texts[0] if texts else Text.from_words([])
+  reaches = [texts[0].reach_T] + [
+    text.reach_T if before.word_T[-1] == BOUNDARY else _without_past(text.reach_T)
+    for before, text in zip(texts, texts[1:], strict=False)
+  ]
+  starts = arrays.offsets(np.array([len(text) for text in texts]))
+  tags = [text.tag_T for text in texts if text.tag_T is not None]
+  return Text(
+    np.concatenate([text.word_T for text in texts]),
+    np.concatenate(reaches),
+    np.concatenate([t.document_D + at for t, at in zip(texts, starts, strict=False)]),
+    np.concatenate(tags) if tags else None,
+  )

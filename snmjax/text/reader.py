@@ -1,0 +1,149 @@
+"""Streams a source as passages of word ids."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sized
+from typing import NamedTuple
+
+import numpy as np
+
+from snmjax import parallel, progress
+from snmjax.text import events
+from snmjax.text.events import UNKNOWN, Text
+from snmjax.text.sources import Lines, Source
+from snmjax.text.streams import Block
+from snmjax.text.tokenizer import Sentences, Tokenizer
+from snmjax.text.vocabulary import Vocabulary
+
+
+class Passage(NamedTuple):
+  """S sentences of a source, as N events.
+
+  Attributes:
+    text: The events, after any earlier ones that a model may look back at.
+    end_S: The number of the passage's own events up to each sentence's end.
+    piece_N: Each event as an index into `sentences.pieces`, which spells it.
+    oov_N: Whether each event is a word outside the vocabulary.
+    sentences: The lines as the tokeniser gave them.
+    opens_document: Whether a document boundary comes before the first event.
+    closes_document: Whether one comes after the last.
+  """
+
+  text: Text
+  end_S: np.ndarray
+  piece_N: np.ndarray
+  oov_N: np.ndarray
+  sentences: Sentences
+  opens_document: bool
+  closes_document: bool
+
+  @property
+  def span(self) -> range:
+    """The passage's own events within `text`."""
+    return range(len(self.text) - len(self.piece_N), len(self.text))
+
+  def tokens(self) -> list[str]:
+    """Returns each event as it was written, words outside the vocabulary too."""
+    return self.sentences.pieces.spell(self.piece_N).decode().split("\n")[:-1]
+
+
+def as_passage(
+  sentences: Sentences, word_P: np.ndarray, keep_blanks: bool, blanks_divide: bool
+) -> Passage:
+  """Lays sentences out as events, given each piece's id (-1 for none)."""
+  piece_N, reach_N, end_S = sentences.piece_T, sentences.reach_T, sentences.end_L
+  blank_L, tag_N = sentences.blank_L, None
+  if sentences.tag_L is not None:
+    tag_N = np.repeat(sentences.tag_L, np.diff(end_S, prepend=0))
+  if not keep_blanks and blank_L.any():
+    kept_N = np.ones(len(piece_N), bool)
+    kept_N[end_S[blank_L] - 1] = False
+    piece_N, reach_N = piece_N[kept_N], reach_N[kept_N]
+    tag_N = None if tag_N is None else tag_N[kept_N]
+    end_S = end_S - np.cumsum(blank_L)
+  divides_L = blank_L & blanks_divide
+  document_D = np.append(0, end_S[divides_L & (end_S < len(piece_N))])
+  document_D = document_D[np.diff(document_D, prepend=-1) > 0]
+  word_N = word_P.take(piece_N)
+  oov_N = word_N < 0
+  word_N[oov_N] = UNKNOWN
+  return Passage(
+    Text(word_N, reach_N, document_D, tag_N),
+    end_S if keep_blanks else end_S[~blank_L],
+    piece_N,
+    oov_N,
+    sentences,
+    opens_document=bool(divides_L[0]) and not keep_blanks,
+    closes_document=bool(divides_L[-1]),
+  )
+
+
+def join(passages: Iterable[Passage]) -> Text:
+  """Returns the passages of one source as a single text."""
+  texts, seams, size, is_closed = [], [], 0, True
+  for passage in passages:
+    if len(passage.text) and not (is_closed or passage.opens_document):
+      seams.append(size)
+    texts.append(passage.text)
+    size += len(passage.text)
+    is_closed = passage.closes_document
+  whole = events.concatenate(texts)
+  document_D = np.setdiff1d(whole.document_D, seams, assume_unique=True)
+  return dataclasses.replace(whole, document_D=document_D)
+
+
+def tracked_blocks(source: Source, title: str) -> Iterable[Block]:
+  blocks = source.blocks()
+  if isinstance(blocks, Sized):
+    return blocks
+  return progress.track(blocks, title, "B", size=lambda block: len(block.data))
+
+
+@dataclasses.dataclass(frozen=True)
+class Reader:
+  """A model's way from text to ids."""
+
+  tokenizer: Tokenizer
+  vocabulary: Vocabulary
+
+  def passage(
+    self, block: Block, keep_blanks: bool = False, independent: bool = False
+  ) -> Passage:
+    """Reads one block.
+
+    Args:
+      block: The lines.
+      keep_blanks: Gives a blank line an empty sentence, whatever the tokeniser says.
+      independent: Makes each sentence a document of its own.
+    """
+    sentences = self.tokenizer(block)
+    is_sentence = self.tokenizer.blank_is_sentence
+    word_P = self.vocabulary.find(sentences.pieces.key_N)
+    passage = as_passage(sentences, word_P, keep_blanks or is_sentence, not is_sentence)
+    if not independent:
+      return passage
+    text = dataclasses.replace(
+      passage.text, document_D=np.append(0, passage.end_S[:-1])
+    )
+    return passage._replace(text=text, opens_document=True, closes_document=True)
+
+  def read(self, source: Source) -> Text:
+    """Returns a whole source."""
+    return join(parallel.imap(self.passage, tracked_blocks(source, "Reading")))
+
+  def context(self, words: str) -> Text:
+    """Returns <s> and `words`, and then one event whose word is yet to come."""
+    (block,) = Lines([words]).blocks()
+    return self.passage(block, keep_blanks=True).text
+
+
+def with_history(passages: Iterable[Passage], history: int) -> Iterator[Passage]:
+  """Puts up to `history` earlier events of its document before each passage."""
+  past = None
+  for passage in passages:
+    if past is not None and not passage.opens_document:
+      passage = passage._replace(text=past.continued_by(passage.text))
+    yield passage
+    text, past = passage.text, None
+    if not passage.closes_document:
+      start = max(int(text.document_D[-1]), len(text) - history - events.MAX_REACH)
+      past = text.part(range(start, len(text)))

@@ -1,0 +1,206 @@
+"""Turns a block of lines into sentences of normalised tokens.
+
+Unicode work is slow, so it is done once for each distinct whitespace-separated string
+of a block, in bulk. Compiled loops then spread the resulting pieces over the block.
+"""
+
+import dataclasses
+import functools
+import pathlib
+import re
+import unicodedata
+import zlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snmjax import errors, hashing
+from snmjax.errors import Error
+from snmjax.native import kernel
+from snmjax.text import scanner
+from snmjax.text.events import MAX_REACH
+from snmjax.text.streams import Block
+
+MAX_TOKEN_BYTES = 1 << 20
+KINDS = ("whitespace", "words", "chars")
+SPACE_MARK = "\u2581"  # Stands for the space between words, as in SentencePiece.
+
+_UNICODE_SPACES = re.compile(
+  "[\x85\xa0\u1680\u2000-\u200b\u2028\u2029\u202f\u205f\u3000]"
+)
+_MARK = r"</?s>|<unk>"
+_SPLITTERS = {
+  "words": rf"{_MARK}|\w+(?:(?:['’-]|(?<=\d)[.,](?=\d))\w+)*|[^\s]\p{{M}}*",
+  "chars": rf"{_MARK}|[^\s]",
+}
+# Three pieces follow those of every block; `_sentences` counts on their order.
+_SENTINELS = f"{SPACE_MARK} <s> </s>\n".encode()
+
+
+class Sentences(NamedTuple):
+  """L lines as T events: every line's tokens, then its </s>."""
+
+  pieces: scanner.Scan  # The block's tokens, each spelled about once.
+  piece_T: np.ndarray
+  reach_T: np.ndarray  # As in `Text`.
+  end_L: np.ndarray  # The number of events up to each line's end.
+  blank_L: np.ndarray
+  tag_L: np.ndarray | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Tokenizer:
+  """The text settings that a model stores and applies to all that it reads."""
+
+  kind: str = "whitespace"
+  lowercase: bool = False
+  blank_is_sentence: bool = False
+  line_tags: bool = False
+  sentencepiece_B: np.ndarray | None = None  # The SentencePiece model's bytes.
+
+  @classmethod
+  def from_config(cls, text: Mapping[str, Any]) -> "Tokenizer":
+    kind, proto_B = text["tokenizer"], None
+    if kind not in KINDS:
+      expected = f"{', '.join(KINDS)} or the path of a SentencePiece model"
+      errors.require(pathlib.Path(kind).is_file(), "text.tokenizer", kind, expected)
+      proto_B = np.frombuffer(pathlib.Path(kind).read_bytes(), np.uint8)
+      _load_sentencepiece(proto_B, kind)
+      kind = "sentencepiece"
+    is_sentence = text["blank_lines"] == "sentence"
+    return cls(kind, text["lowercase"], is_sentence, text["line_tags"], proto_B)
+
+  def __call__(self, block: Block) -> Sentences:
+    tag_L = None
+    if self.line_tags:
+      block, tag_L = _split_tags(block)
+    if self.sentencepiece_B is not None:
+      block = block._replace(data=self._encode_pieces(block.decode()))
+    tokens = scanner.scan(block.data)
+    string_N, first_U = hashing.factorize(tokens.key_N)
+    try:
+      strings = tokens.spell(first_U).decode()
+    except UnicodeDecodeError:
+      block.decode()  # Raises, naming the line.
+      raise
+    pieces = scanner.scan(self._split(strings).encode() + _SENTINELS)
+    _check_lengths(block, tokens, first_U, pieces)
+    layout = _sentences(
+      string_N, tokens.line_end_L, pieces.line_end_L, pieces.key_N, self.kind == "chars"
+    )
+    return Sentences(pieces, *layout, tag_L)
+
+  def normalize(self, text: str) -> str:
+    """Composes accents, turns Unicode spaces into plain ones, and maybe lowercases."""
+    if self.lowercase:
+      text = text.lower()
+    if text.isascii():
+      return text
+    text = _UNICODE_SPACES.sub(" ", text.replace("\ufeff", ""))
+    return unicodedata.normalize("NFC", text)
+
+  def _split(self, strings: str) -> str:
+    """Rewrites each line of `strings` as its space-separated pieces."""
+    strings = self.normalize(strings)
+    if self.kind not in _SPLITTERS:
+      return strings
+    import regex  # Unlike re, its \w keeps combining vowels inside their words.
+
+    if self.kind == "chars":
+      strings = regex.sub(r"(?<!\S)(?!</?s>(?!\S))(?=\S)", SPACE_MARK, strings)
+    return " ".join(regex.findall(rf"{_SPLITTERS[self.kind]}|\n", strings))
+
+  def _encode_pieces(self, text: str) -> bytes:
+    # Odd parts are sentence marks, <unk> and line ends, which SentencePiece would cut.
+    parts = re.split(rf"(\n|(?<!\S)(?:{_MARK})(?!\S))", self.normalize(text))
+    encoded = self._sentencepiece.encode(parts[::2], out_type=str, num_threads=1)
+    parts[::2] = map(" ".join, encoded)
+    return " ".join(parts).encode()
+
+  @functools.cached_property
+  def _sentencepiece(self) -> Any:
+    return _load_sentencepiece(self.sentencepiece_B, "The model's tokeniser")
+
+
+def _load_sentencepiece(proto_B: Any, name: str) -> Any:
+  sentencepiece = errors.optional_import("sentencepiece", "A SentencePiece tokeniser")
+  processor = sentencepiece.SentencePieceProcessor()
+  try:
+    processor.LoadFromSerializedProto(proto_B.tobytes())
+  except RuntimeError:
+    raise Error(
+      f"{name} is not a SentencePiece model. Give text.tokenizer the .model file that "
+      "SentencePiece's trainer wrote."
+    ) from None
+  return processor
+
+
+def _split_tags(block: Block) -> tuple[Block, np.ndarray]:
+  """Takes what stands before each line's first tab as its tag; 0 means none."""
+  fields = re.findall(r"(?:([^\t\n]*)\t)?(.*\n)", block.decode())
+  tags = [unicodedata.normalize("NFC", tag.strip()) for tag, _ in fields]
+  tag_L = np.array([zlib.crc32(tag.encode()) for tag in tags], np.uint32)
+  return block._replace(data="".join(line for _, line in fields).encode()), tag_L
+
+
+def _check_lengths(
+  block: Block, tokens: scanner.Scan, first_U: np.ndarray, pieces: scanner.Scan
+) -> None:
+  length_P = pieces.edge_Nx2[:, 1] - pieces.edge_Nx2[:, 0]
+  if length_P.max() > MAX_TOKEN_BYTES:
+    string = np.searchsorted(pieces.line_end_L, length_P.argmax(), side="right")
+    raise Error(
+      f"{block.place(tokens.edge_Nx2[first_U[string], 0])}: a token of "
+      f"{length_P.max():,} bytes is past the limit of {MAX_TOKEN_BYTES:,}. Remove it, "
+      "or split such text with text.tokenizer=chars."
+    )
+
+
+@kernel
+def _sentences(
+  string_N: np.ndarray,
+  line_end_L: np.ndarray,
+  piece_end_U: np.ndarray,
+  key_P: np.ndarray,
+  trim_space: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+  """Lays out each line's pieces, less its own marks, and closes it with </s>."""
+  space, opening, closing = len(key_P) - 3, len(key_P) - 2, len(key_P) - 1
+  piece_start_U = np.zeros(len(piece_end_U) + 1, np.int32)
+  for string in range(len(piece_end_U)):
+    piece_start_U[string + 1] = piece_end_U[string]
+  most = len(line_end_L)
+  for string in string_N:
+    most += piece_start_U[string + 1] - piece_start_U[string]
+  piece_T, reach_T = np.empty(most, np.int32), np.empty(most, np.uint8)
+  end_L, blank_L = (
+    np.empty(len(line_end_L), np.int64),
+    np.empty(len(line_end_L), np.bool_),
+  )
+  size = token = 0
+  for line in range(len(line_end_L)):
+    start = stop = size
+    while token < line_end_L[line]:
+      string = np.uint64(string_N[token])
+      for piece in range(piece_start_U[string], piece_start_U[string + np.uint64(1)]):
+        piece_T[stop] = piece
+        stop += 1
+      token += 1
+    blank_L[line] = start == stop
+    if start < stop and key_P[piece_T[start]] == key_P[opening]:
+      start += 1
+    if start < stop and key_P[piece_T[stop - 1]] == key_P[closing]:
+      stop -= 1
+    if trim_space and start < stop and key_P[piece_T[start]] == key_P[space]:
+      start += 1
+    for i in range(start, stop):
+      # A stray </s> becomes <s>, which no vocabulary holds: both are read as <unk>.
+      is_stray = key_P[np.uint64(piece_T[i])] == key_P[closing]
+      piece_T[size] = opening if is_stray else piece_T[i]
+      reach_T[size] = min(i - start + 1, MAX_REACH)
+      size += 1
+    piece_T[size], reach_T[size] = closing, min(stop - start + 1, MAX_REACH)
+    size += 1
+    end_L[line] = size
+  return piece_T[:size], reach_T[:size], end_L, blank_L

@@ -1,0 +1,59 @@
+"""The words that a model predicts, and their ids."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+
+from snmjax import arrays, hashing
+from snmjax.text import scanner
+
+MAX_WORDS = 1 << 27
+RESERVED = b"</s>\n<unk>\n"  # Ids BOUNDARY and UNKNOWN.
+
+
+@dataclasses.dataclass(frozen=True)
+class Vocabulary:
+  """V words: </s>, <unk>, and then the rest. <s> is never predicted, so it has no id.
+
+  Attributes:
+    spelling_B: The words in UTF-8, each followed by LF.
+    slot_Sx2: A hash table from fingerprints to ids, stored so that loading is instant.
+    size: V.
+  """
+
+  spelling_B: np.ndarray
+  slot_Sx2: np.ndarray
+  size: int
+
+  @classmethod
+  def from_spelling(cls, spelling: bytes) -> "Vocabulary":
+    """Numbers the tokens of some lines in order, passing over repeats and <s>."""
+    tokens = scanner.scan(RESERVED + spelling)
+    allowed_N = np.flatnonzero(tokens.key_N != scanner.scan(b"<s>\n").key_N[0])
+    numbering = hashing.Numbering(len(allowed_N))
+    _, first_V = numbering.add(tokens.key_N[allowed_N])
+    spelling_B = np.frombuffer(tokens.spell(allowed_N[first_V]), np.uint8)
+    return cls(spelling_B, arrays.frozen(numbering.slot_Sx2), numbering.size)
+
+  @classmethod
+  def from_words(cls, words: Iterable[str]) -> "Vocabulary":
+    return cls.from_spelling("\n".join([*words, ""]).encode())
+
+  def __len__(self) -> int:
+    return self.size
+
+  @functools.cached_property
+  def words(self) -> list[str]:
+    return self.spelling_B.tobytes().decode(errors="replace").split("\n")[:-1]
+
+  def find(self, key_N: np.ndarray) -> np.ndarray:
+    """Returns the id for each token's fingerprint, or -1."""
+    word_N = hashing.find(self.slot_Sx2, key_N)
+    # Kernels index by id unchecked, so a damaged file must not yield a wild one.
+    return np.clip(word_N, -1, self.size - 1, out=word_N)
+
+  def ids(self, words: Iterable[str]) -> np.ndarray:
+    """Returns the id of each word, which holds no whitespace, or -1."""
+    return self.find(scanner.scan("\n".join([*words, ""]).encode()).key_N)
