@@ -6,7 +6,8 @@
 
 from snmjax.config import get_config
 from snmjax.errors import Error
-from snmjax.model import Model, load
+from snmjax.loading import load
+from snmjax.model import Model
 from snmjax.training import train
 
 __all__ = ["Error", "Model", "get_config", "load", "train"]

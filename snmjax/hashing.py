@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.native import kernel, prefetch
+from snmjax.native import inlined, kernel, prefetch
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _SCRAMBLE = np.uint64(0xD6E8FEB86659FD93)
 _HALF = np.uint64(32)
 
 
-@kernel
+@inlined
 def extend(state: Any, value: Any) -> np.uint64:
   """Returns the state of a fingerprint after one more integer."""
   mixed = (np.uint64(state) + np.uint64(value) + np.uint64(1)) * _GOLDEN
   return mixed ^ (mixed >> _HALF)
 
 
-@kernel
+@inlined
 def finish(state: Any) -> np.uint64:
   """Returns the key for a state: never 0, and uniform in its top bits."""
   mixed = np.uint64(state) * _SCRAMBLE
@@ -51,7 +51,7 @@ def fingerprint(*columns: np.ndarray, seed: int = 0) -> np.ndarray:
   return state_N
 
 
-@kernel
+@inlined
 def slot_of(slot_Sx2: np.ndarray, key: Any) -> np.uint64:
   """Returns the slot that holds `key`, or the empty one where it belongs."""
   mask = np.uint64(len(slot_Sx2) - 1)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.errors import Error
 from snmjax.formats import model_file, stored
 from snmjax.models.base import Scorer
 from snmjax.tasks import evaluate, scoring
@@ -88,11 +87,3 @@ class Model:
     return (
       f"<snmjax.Model: {family}, order {order}, {len(self.reader.vocabulary):,} words>"
     )
-
-
-def load(path: str | os.PathLike) -> Model:
-  """Opens a model file at once, whatever its size: it is memory-mapped."""
-  model = model_file.load(path)
-  if not isinstance(model, Model):
-    raise Error(f"{path} holds no model. Name a file that `snmjax train` wrote.")
-  return model

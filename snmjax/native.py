@@ -1,28 +1,49 @@
 """Compiled host loops, and the machine instructions that they need."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import caching, cgutils, types
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _BYTE_POINTER = ir.IntType(8).as_pointer()
 
 
+class _QuickCache(caching.FunctionCache):
+  """Loads machine code without first importing numba's whole compiler: 0.3 s a run."""
+
+  def load_overload(self, signature: Any, context: Any) -> Any:
+    try:
+      rtsys.initialize(context)
+      return self._load_overload(signature, context)
+    except Exception:  # This leans on numba's internals; its own way always works.
+      return super().load_overload(signature, context)
+
+
 def kernel(function: _Function) -> _Function:
   """Compiles a loop, caches it on disk, and runs it without the GIL.
 
-  numba notices edits to a kernel's own file only. After changing a kernel that other
-  files call, delete the __pycache__ folders.
+  numba notices edits to a kernel's own file only. After changing an `inlined` function
+  that other files call, delete the __pycache__ folders.
   """
-  try:
-    compiled = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-  except RuntimeError:  # No cache folder is writable.
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+  compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+  with contextlib.suppress(RuntimeError):  # No cache folder is writable.
+    compiled._cache = _QuickCache(function)
   return cast(_Function, compiled)
+
+
+def inlined(function: _Function) -> _Function:
+  """Compiles a step of a kernel's inner loop. It cannot allocate or return an array.
+
+  In exchange it keeps no reference counts, whose atomic updates cost 10 ns a call.
+  """
+  compile_step: Any = numba.njit
+  return compile_step(forceinline=True, error_model="numpy", _nrt=False)(function)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -37,7 +58,7 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     prototype = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, int32, int32, int32])
     hint = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
     address = _address(context, builder, signature, arguments)
-    read, keep, data = int32(0), int32(3), int32(1)
+    read, keep, data = int32(0), int32(2), int32(1)
     builder.call(hint, [builder.bitcast(address, _BYTE_POINTER), read, keep, data])
     return context.get_dummy_value()
 

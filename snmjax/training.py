@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from snmjax import config as configs
-from snmjax import models, progress
+from snmjax import models, progress, workspace
 from snmjax.model import Model
 from snmjax.text import corpus as corpora
 from snmjax.text import sources
@@ -51,5 +51,6 @@ def train(
     "Read %s words in %s sentences. The vocabulary has %s words.",
     *(f"{number:,}" for number in (*size.values(), len(corpus.vocabulary))),
   )
-  scorer = family.fit(corpus, settings)
+  with workspace.opened():
+    scorer = family.fit(corpus, settings)
   return Model(settings.to_dict(), Reader(tokenizer, corpus.vocabulary), scorer, size)

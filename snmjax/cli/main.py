@@ -21,6 +21,13 @@ COMMANDS = {
   "train": "Train a model from text.",
   "eval": "Measure a text's perplexity.",
   "score": "Print each line's log10 probability.",
+  "next": "List the likeliest next words.",
+  "sample": "Generate sentences.",
+  "rescore": "Rerank n-best lists, and report WER or BLEU.",
+  "mix": "Interpolate models, with weights fitted on held-out text.",
+  "update": "Add text to a trained model.",
+  "prune": "Make a model smaller.",
+  "export": "Write a model as an ARPA file.",
   "info": "Check a model file, and describe it.",
   "data": "Write a public corpus as train.txt, valid.txt and test.txt.",
 }

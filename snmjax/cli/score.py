@@ -25,8 +25,8 @@ def define(values: flags.FlagValues) -> None:
   options.switch(
     values,
     "in_order",
-    "Let a line see those before it, up to a blank one. This matters only to models that "
-    "read across sentences.",
+    "Let a line see those before it, up to a blank one. This matters only to models "
+    "that read across sentences.",
   )
   options.encoding(values)
 

@@ -26,8 +26,8 @@ def define(values: flags.FlagValues) -> None:
   options.string(
     values,
     "heldout",
-    "Text like that to be scored. Without it, a model that needs some sets blocks of the "
-    "training text aside.",
+    "Text like that to be scored. Without it, a model that needs some sets blocks of "
+    "the training text aside.",
   )
   named = ", ".join(config.names())
   options.config(values, f"A Python file, or one of: {named}.", config.DEFAULT)

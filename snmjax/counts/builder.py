@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, hashing, parallel
+from snmjax import arrays, hashing, parallel, workspace
 from snmjax.counts import records
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
@@ -138,7 +138,6 @@ def tally(
 ) -> Counts:
   """Merges the occurrences of some chunks, `most` at most in all, into a table."""
   bits = min((most // _PARTITION_RECORDS).bit_length(), _MOST_PARTITION_BITS)
-  record_M = np.empty(most, records.RECORD)
   boundary_CxP = np.zeros((len(chunks), (1 << bits) + 1), np.int64)
   lock, used, top_word = threading.Lock(), 0, 0
 
@@ -157,11 +156,11 @@ def tally(
     )
     return key_R, start_R, word_L, *map(arrays.narrow, columns)
 
-  parallel.run(scatter, range(len(chunks)))
-  tasks = parallel.spans(
-    range(1 << bits), max(1, (_TASK_RECORDS << bits) // (used + 1))
-  )
-  table, (count_L, distinct_L, blocks_L) = _join(parallel.imap(merge, tasks), used)
+  with workspace.scratch(most, records.RECORD) as record_M:
+    parallel.run(scatter, range(len(chunks)))
+    per_task = max(1, (_TASK_RECORDS << bits) // (used + 1))
+    merged = parallel.imap(merge, parallel.spans(range(1 << bits), per_task))
+    table, (count_L, distinct_L, blocks_L) = _join(merged, used)
   return Counts(
     table,
     count_L,
@@ -174,8 +173,8 @@ def _join(
   parts: Iterator[tuple[np.ndarray, ...]], most: int
 ) -> tuple[Table, list[np.ndarray]]:
   """Appends merged partitions as they come. Unused capacity is never paged in."""
-  key_R, word_L = np.empty(most, np.uint64), np.empty(most, np.int32)
-  start_R = np.empty(most + 1, np.uint32 if most < 2**32 else np.int64)
+  key_R, word_L = workspace.empty(most, np.uint64), workspace.empty(most, np.int32)
+  start_R = workspace.empty(most + 1, np.uint32 if most < 2**32 else np.int64)
   rows = links = 0
   columns = []
   for key, start, word, *values in parts:
@@ -186,7 +185,7 @@ def _join(
     rows, links = rows + len(key), links + len(word)
   start_R[rows] = links
   table = Table.build(key_R[:rows], start_R[: rows + 1], word_L[:links])
-  return table, [np.concatenate(column) for column in zip(*columns, strict=True)]
+  return table, [workspace.concatenate(parts) for parts in zip(*columns, strict=True)]
 
 
 def one_row(word_L: np.ndarray) -> Table:

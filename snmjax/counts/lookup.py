@@ -62,6 +62,12 @@ def match_all(
     yield last
 
 
+def match_ngrams(tables: Sequence[Table], text: Text, span: range) -> Iterator[Match]:
+  """`match_all` for the n-gram tables of orders 1, 2, ..."""
+  patterns = [Pattern.ngram(order + 1) for order in range(len(tables))]
+  return match_all(patterns, tables, text, span)
+
+
 @kernel
 def _found(event_N: np.ndarray, row_N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
   event_F, size = np.empty(len(event_N), np.int64), np.uint64(0)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.native import kernel
+from snmjax.native import inlined, kernel
 
 # One occurrence of a link. A link's distinct witnesses and blocks can be counted.
 RECORD = np.dtype(
@@ -21,7 +21,7 @@ _DIGIT_BITS = 11
 _SORTED_KEY_BITS = 2 * _DIGIT_BITS
 
 
-@kernel
+@inlined
 def _partition_of(key: Any, bits: int) -> np.uint64:
   return (key >> np.uint64(1)) >> np.uint64(63 - bits)  # A shift by 64 is undefined.
 
@@ -54,7 +54,7 @@ def scatter(
   return cursor_P[:-1]
 
 
-@kernel
+@inlined
 def _digit(record: Any, by_key: bool, shift: int, bits: int) -> np.uint64:
   value = record.key if by_key else np.uint64(record.word)
   return (value >> np.uint64(shift)) & np.uint64((1 << bits) - 1)
@@ -76,7 +76,7 @@ def _radix_pass(
     cursor_D[place] += np.uint64(1)
 
 
-@kernel
+@inlined
 def _settle(record_N: np.ndarray, spare_N: np.ndarray) -> bool:
   """Finishes a nearly sorted array by insertion, or gives up if that gets slow."""
   budget = 4 * len(record_N)
@@ -117,7 +117,7 @@ def _sort(
   return record_N
 
 
-@kernel
+@inlined
 def _distinct_witnesses(
   record_N: np.ndarray, start: int, stop: int, seen_S: np.ndarray
 ) -> int:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from snmjax import arrays
-from snmjax.native import kernel, prefetch
+from snmjax.native import inlined, kernel, prefetch
 
 _ROWS_PER_SLOT = 8
 _TILE = 256  # Look-ups in flight: enough to hide the latency of memory.
+_AHEAD = 16
+_WINDOW = 6
 _HALF = np.uint64(32)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
 
@@ -54,7 +56,7 @@ class Table:
 
   def find_rows(self, key_N: np.ndarray) -> np.ndarray:
     """Returns the row of each key, or -1."""
-    return _find_rows(self.key_R, self.directory_S, key_N)
+    return _find_rows(self.key_R, self.directory_S, self.start_R, key_N)
 
   def find_links(self, row_N: np.ndarray, word_N: np.ndarray) -> np.ndarray:
     """Returns the link from each row to its int32 word, or -1. A row may be -1."""
@@ -88,7 +90,7 @@ class Table:
     return list(map(range, cuts, cuts[1:]))
 
   def select(self, keep_L: np.ndarray) -> tuple["Table", np.ndarray]:
-    """Returns the table of the kept links, and a mask of the rows that still have any."""
+    """Returns the table of the kept links, and a mask of the rows that remain."""
     length_R = self.row_sums(keep_L.view(np.uint8))
     keep_R = length_R > 0
     start_R = arrays.offsets(length_R[keep_R])
@@ -104,7 +106,7 @@ def _fill_directory(key_R: np.ndarray, directory_S: np.ndarray) -> None:
     directory_S[slot] = max(directory_S[slot], directory_S[slot - 1])
 
 
-@kernel
+@inlined
 def guess_row(directory_S: np.ndarray, rows: int, key: Any) -> int:
   """Interpolates within a key's slot. Keys are uniform, so this is a row or two off."""
   scaled = (key >> _HALF) * np.uint64(len(directory_S) - 1)
@@ -115,31 +117,40 @@ def guess_row(directory_S: np.ndarray, rows: int, key: Any) -> int:
   return np.int64(min(row, np.uint64(rows - 1)))  # type: ignore[return-value]
 
 
-@kernel
+@inlined
 def settle_row(key_R: np.ndarray, row: int, key: Any) -> int:
   """Walks from a guess to the key's row, or returns -1."""
-  while row > 0 and key_R[np.uint64(row)] > key:
+  if len(key_R) >= _WINDOW:  # Counting smaller keys nearby has no branch to mispredict.
+    first = row = min(max(row - _WINDOW // 2, 0), len(key_R) - _WINDOW)
+    for step in range(_WINDOW - 1):
+      row += key_R[np.uint64(first + step)] < key
+  while key_R[np.uint64(row)] > key and row > 0:
     row -= 1
-  while row < len(key_R) - 1 and key_R[np.uint64(row)] < key:
+  while key_R[np.uint64(row)] < key and row < len(key_R) - 1:
     row += 1
   return row if key_R[np.uint64(row)] == key else -1
 
 
 @kernel
 def _find_rows(
-  key_R: np.ndarray, directory_S: np.ndarray, key_N: np.ndarray
+  key_R: np.ndarray, directory_S: np.ndarray, start_R: np.ndarray, key_N: np.ndarray
 ) -> np.ndarray:
+  """A pipeline: each stage asks memory for what the next one will need."""
   row_N = np.full(len(key_N), -1, np.int64)
-  slots = np.uint64(len(directory_S) - 1)
-  for first in range(0, len(key_N) if len(key_R) else 0, _TILE):
-    tile_key, tile_row = key_N[first : first + _TILE], row_N[first : first + _TILE]
-    for i in range(len(tile_key)):
-      prefetch(directory_S, np.int64(((tile_key[i] >> _HALF) * slots) >> _HALF))
-    for i in range(len(tile_key)):
-      tile_row[i] = guess_row(directory_S, len(key_R), tile_key[i])
-      prefetch(key_R, tile_row[i])
-    for i in range(len(tile_key)):
-      tile_row[i] = settle_row(key_R, tile_row[i], tile_key[i])
+  slots, size = np.uint64(len(directory_S) - 1), len(key_N) if len(key_R) else 0
+  for i in range(-2 * _AHEAD, size):
+    if i + 2 * _AHEAD < size:
+      key = key_N[np.uint64(i + 2 * _AHEAD)]
+      prefetch(directory_S, np.int64(((key >> _HALF) * slots) >> _HALF))
+    if 0 <= i + _AHEAD < size:
+      soon = np.uint64(i + _AHEAD)
+      row_N[soon] = guess_row(directory_S, len(key_R), key_N[soon])
+      prefetch(key_R, row_N[soon] - _WINDOW // 2)
+      prefetch(key_R, row_N[soon] + _WINDOW // 2 - 1)
+    if i >= 0:
+      now = np.uint64(i)
+      row_N[now] = settle_row(key_R, row_N[now], key_N[now])
+      prefetch(start_R, row_N[now])
   return row_N
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from snmjax import hashing
 from snmjax.features.pattern import MAX_SENTENCE_SPAN, Pattern
-from snmjax.native import kernel
+from snmjax.native import inlined, kernel
 from snmjax.text.events import BOUNDARY, Text
 
 # For each number of classes, the int32 class of every word.
@@ -82,7 +82,7 @@ def context_keys(context_NxK: np.ndarray) -> np.ndarray:
   return state_N
 
 
-@kernel
+@inlined
 def word_back(
   word_T: np.ndarray, reach_T: np.ndarray, event: int, distance: int
 ) -> int:

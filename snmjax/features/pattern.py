@@ -1,6 +1,7 @@
 """Patterns: which words of a context make a feature, and what it predicts."""
 
 import dataclasses
+import functools
 import re
 
 from snmjax.errors import Error
@@ -64,11 +65,10 @@ class Pattern:
     object.__setattr__(self, "back", tuple(self.back))
     object.__setattr__(self, "classes", tuple(self.classes) or (0,) * len(self.back))
     slide = self.slide
-    farthest = max(self.back, default=0)
-    if slide and not slide.sentences:
-      farthest = max(farthest, slide.far + slide.length - 1)
     # Distance 0 is the target itself.
-    if list(self.back) != sorted(set(self.back) - {0}) or farthest > MAX_REACH:
+    if (
+      list(self.back) != sorted(set(self.back) - {0}) or self.context_words > MAX_REACH
+    ):
       raise Error(
         f'Pattern "{self}": distances must differ, and lie from 1 to {MAX_REACH}.'
       )
@@ -80,6 +80,7 @@ class Pattern:
       )
 
   @classmethod
+  @functools.cache
   def ngram(cls, order: int, padded: bool = False) -> "Pattern":
     """Returns the context of an n-gram of this order: the last order - 1 words."""
     return cls(tuple(range(1, order)), padded=padded)
@@ -94,8 +95,8 @@ class Pattern:
     is_whole = len(words) + len(slides[:1]) + len(flags) == len(items)
     if not is_whole or (arrow and not target.isdecimal()):
       raise Error(
-        f'Cannot read the pattern "{spec}". Write distances back from the target, as in '
-        '"1,3", "1,2@200>200" or "1,[3..9]".'
+        f'Cannot read the pattern "{spec}". Write distances back from the target, as '
+        'in "1,3", "1,2@200>200" or "1,[3..9]".'
       )
     places = sorted((int(word[1]), int(word[2] or 0)) for word in words)
     slide = None
@@ -119,7 +120,7 @@ class Pattern:
       items.append(str(self.slide))
     return ",".join(items) + (f">{self.target_classes}" if self.target_classes else "")
 
-  @property
+  @functools.cached_property
   def ngram_order(self) -> int:
     """The order, if this is a plain n-gram's context, and 0 otherwise."""
     order = len(self.back) + 1
@@ -129,6 +130,15 @@ class Pattern:
   def class_counts(self) -> set[int]:
     """The sizes of the clusterings that the pattern reads."""
     return {*self.classes, self.target_classes} - {0}
+
+  @property
+  def context_words(self) -> int:
+    """How far back in its own sentence the pattern may read."""
+    if self.slide is None:
+      return max(self.back, default=0)
+    if self.slide.sentences:
+      return MAX_REACH
+    return max(self.slide.far + self.slide.length - 1, *self.back, 0)
 
   @property
   def history(self) -> int:

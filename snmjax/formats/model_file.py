@@ -20,7 +20,7 @@ from snmjax.text import streams
 MAGIC = b"\x89SNMJAX\n"
 VERSION = 1
 
-# Magic, version, header bytes, file bytes, and the checksum of all these and the header.
+# Magic, version, header bytes, file bytes, and a checksum of these and the header.
 _PREAMBLE = struct.Struct("<8sIIQQ")
 _CHECKED_PREAMBLE = _PREAMBLE.size - 8
 _ALIGNMENT = 64
@@ -64,16 +64,19 @@ def save(tree: Any, path: str | os.PathLike) -> None:
   checked = _PREAMBLE.pack(*fields, 0)[:_CHECKED_PREAMBLE] + header
   with atomic.replacing(path) as file:
     file.write(_PREAMBLE.pack(*fields, xxhash.xxh3_64_intdigest(checked)) + header)
-    for piece in progress.track(_pieces(found), "Writing", "B", offset, len):
+    pieces = _pieces(found, file.tell())
+    for piece in progress.track(pieces, "Writing", "B", offset, len):
       file.write(piece)
 
 
-def _pieces(found: list[np.ndarray]) -> Iterator[memoryview]:
+def _pieces(found: list[np.ndarray], position: int) -> Iterator[memoryview]:
+  """Cuts at multiples of 2 MiB in the file, which lets Linux cache it in huge pages."""
   for array in found:
     data = _bytes_of(array)
-    for start in range(0, len(data), _PIECE_BYTES):
-      yield data[start : start + _PIECE_BYTES]
+    for start in range(-(position % _PIECE_BYTES), len(data), _PIECE_BYTES):
+      yield data[max(start, 0) : start + _PIECE_BYTES]
     yield memoryview(bytes(_aligned(len(data)) - len(data)))
+    position += _aligned(len(data))
 
 
 @contextlib.contextmanager

@@ -1,8 +1,8 @@
 """Flattens a tree of dataclasses into JSON and a list of arrays, and back.
 
-Only the classes listed here can be built from a file, so loading runs no foreign code.
-Their names here and their fields are the format: keep old ones readable, and give a new
-field a default.
+Only the classes listed here, or in a model package's STORED, can be built from a file,
+so loading runs no foreign code. Their listed names and their fields are the format:
+keep old ones readable, and give a new field a default.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays
+from snmjax import arrays, models
 
 TYPES = {
   "model": "snmjax.model.Model",
@@ -23,12 +23,28 @@ TYPES = {
   "slide": "snmjax.features.pattern.Slide",
   "table": "snmjax.counts.table.Table",
   "counts": "snmjax.counts.builder.Counts",
-  "interpolated": "snmjax.models.backoff.interpolated.Interpolated",
-  "interpolated_level": "snmjax.models.backoff.interpolated.Level",
-  "snm": "snmjax.models.snm.model.Snm",
-  "snm_matrix": "snmjax.models.snm.model.Matrix",
 }
-_NAMES = {path: name for name, path in TYPES.items()}
+
+
+def _path_of(name: str) -> str:
+  """Returns the class that a stored name, such as "table" or "snm/matrix", means."""
+  package, _, short = name.rpartition("/")
+  if not package:
+    return TYPES[name]
+  if package not in models.PACKAGES:
+    raise KeyError(name)
+  module = importlib.import_module(f"snmjax.models.{package}")
+  return f"{module.__name__}.{module.STORED[short]}"
+
+
+def _name_of(kind: type) -> str:
+  path = f"{kind.__module__}.{kind.__name__}"
+  names = list(TYPES)
+  if path.startswith("snmjax.models."):
+    package = path.split(".")[2]
+    shorts = importlib.import_module(f"snmjax.models.{package}").STORED
+    names = [f"{package}/{short}" for short in shorts]
+  return {_path_of(name): name for name in names}[path]
 
 
 def flatten(tree: Any, found: list[np.ndarray]) -> Any:
@@ -47,8 +63,7 @@ def flatten(tree: Any, found: list[np.ndarray]) -> Any:
       field.name: flatten(getattr(tree, field.name), found)
       for field in dataclasses.fields(tree)
     }
-    kind = type(tree)
-    return {"type": _NAMES[f"{kind.__module__}.{kind.__name__}"], "fields": fields}
+    return {"type": _name_of(type(tree)), "fields": fields}
   return tree
 
 
@@ -62,6 +77,6 @@ def unflatten(tree: Any, found: Sequence[np.ndarray]) -> Any:
     return arrays.frozen(found[tree["array"]])
   if "dict" in tree:
     return {key: unflatten(value, found) for key, value in tree["dict"]}
-  module, _, name = TYPES[tree["type"]].rpartition(".")
+  module, _, name = _path_of(tree["type"]).rpartition(".")
   fields = {key: unflatten(value, found) for key, value in tree["fields"].items()}
   return getattr(importlib.import_module(module), name)(**fields)

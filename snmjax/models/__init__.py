@@ -17,8 +17,24 @@ class Family(NamedTuple):
 
 FAMILIES = {
   "backoff": Family("snmjax.models.backoff.fit", "kn5"),
+  "class": Family("snmjax.models.class_ngram.fit", "class3"),
+  "gated": Family("snmjax.models.gated.fit", "gated"),
+  "glm": Family("snmjax.models.glm.fit", "glm5"),
+  "maxent": Family("snmjax.models.maxent.fit", "maxent5"),
+  "plre": Family("snmjax.models.plre.fit", "plre3"),
   "snm": Family("snmjax.models.snm.fit", "snm5"),
 }
+# Those whose STORED classes a model file may hold.
+PACKAGES = (
+  "backoff",
+  "class_ngram",
+  "gated",
+  "glm",
+  "maxent",
+  "mixture",
+  "plre",
+  "snm",
+)
 
 
 def family(name: str) -> ModuleType:

@@ -6,20 +6,32 @@ from typing import Any
 import numpy as np
 
 from snmjax import parallel
-from snmjax.text.events import Text
+from snmjax.counts import lookup
+from snmjax.counts.table import Table
+from snmjax.text.events import MAX_REACH, Text
 
 
 class Scorer(abc.ABC):
   """A distribution over the next word, on word ids. Its methods are thread-safe.
 
-  Subclasses are frozen dataclasses of arrays and plain values, listed in
-  `formats.stored`, which is all that saving and loading need.
+  Subclasses are frozen dataclasses of arrays and plain values, listed in their
+  package's STORED, which is all that saving and loading need.
   """
 
   @property
   def history(self) -> int:
     """How many earlier events of a document it reads, beyond the sentence."""
     return 0
+
+  @property
+  def ngram_tables(self) -> list[Table]:
+    """Its unpadded n-gram tables of orders 1, 2, ..., closed under prefixes, if any."""
+    return []
+
+  @property
+  def context_words(self) -> int:
+    """How far back in its own sentence an event may read, <s> included."""
+    return len(self.ngram_tables) - 1 if self.ngram_tables else MAX_REACH
 
   @property
   def batch_events(self) -> int:
@@ -32,6 +44,15 @@ class Scorer(abc.ABC):
       range(len(text)) if span is None else span, self.batch_events
     )
     return np.concatenate([np.zeros(0), *(self.score_batch(text, b) for b in batches)])
+
+  def matched_orders(self, text: Text, span: range) -> np.ndarray:
+    """Returns the order of the longest stored n-gram that ends at each event."""
+    order_N = np.ones(len(span), np.int64)
+    for order, match in enumerate(
+      lookup.match_ngrams(self.ngram_tables, text, span), 1
+    ):
+      order_N[match.event_F[match.link_F >= 0] - span.start] = order
+    return order_N
 
   @abc.abstractmethod
   def score_batch(self, text: Text, span: range) -> np.ndarray:

@@ -8,7 +8,7 @@ import optax
 
 
 class SparseState(NamedTuple):
-  """K weights, their optimiser's state, and scratch space that is zero between steps."""
+  """K weights, their optimiser's state, and scratch space, zero between steps."""
 
   weight_K: jax.Array
   optimizer: optax.OptState
@@ -27,8 +27,8 @@ def step(
 ) -> SparseState:
   """Descends a gradient given as N terms, of which several may share a slot.
 
-  The optimiser must treat each weight alone and leave it be at zero gradient, as SGD and
-  AdaGrad do. Donate `state` to the jitted caller, or the table is copied on each step.
+  The optimiser must treat each weight alone and leave it be at zero gradient, as SGD
+  and AdaGrad do. Donate `state` to the jitted caller, or each step copies the table.
   """
   summed_K = state.scratch_K.at[slot_N].add(gradient_N)
   if len(summed_K) <= len(slot_N):  # A pass over the table is cheaper than gathering.

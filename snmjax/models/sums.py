@@ -52,3 +52,7 @@ def describe_tables(names: Sequence[str], tables: Sequence[Table]) -> dict[str, 
       for name, table in zip(names, tables, strict=True)
     ],
   }
+
+
+def describe_ngrams(tables: Sequence[Table]) -> dict[str, Any]:
+  return describe_tables([f"{n + 1}-grams" for n in range(len(tables))], tables)

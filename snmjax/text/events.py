@@ -1,6 +1,7 @@
 """Text as a sequence of events: each is one word to predict."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -83,7 +84,7 @@ def concatenate(texts: Sequence[Text]) -> Text:
     return texts[0] if texts else Text.from_words([])
   reaches = [texts[0].reach_T] + [
     text.reach_T if before.word_T[-1] == BOUNDARY else _without_past(text.reach_T)
-    for before, text in zip(texts, texts[1:], strict=False)
+    for before, text in itertools.pairwise(texts)
   ]
   starts = arrays.offsets(np.array([len(text) for text in texts]))
   tags = [text.tag_T for text in texts if text.tag_T is not None]

@@ -209,9 +209,9 @@ def read_blocks(
     for chunk in _with_lf(_as_utf8(read_bytes(path), encoding)):
       if b"\0" in chunk:
         raise Error(
-          f"{Block(chunk, name, line).place(chunk.index(0))}: found a NUL byte, so this "
-          "is a binary file and not text. If it is UTF-16 with no byte-order mark, pass "
-          "--encoding=utf-16-le."
+          f"{Block(chunk, name, line).place(chunk.index(0))}: found a NUL byte, so "
+          "this is a binary file and not text. If it is UTF-16 with no byte-order "
+          "mark, pass --encoding=utf-16-le."
         )
       cut = chunk.rfind(b"\n") + 1
       if cut:

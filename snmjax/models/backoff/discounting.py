@@ -6,7 +6,7 @@ Modeling, 1998.
 
 import numpy as np
 
-from snmjax import arrays, parallel
+from snmjax import arrays, parallel, workspace
 from snmjax.counts.table import Table
 from snmjax.native import kernel
 
@@ -19,7 +19,7 @@ def counts_of_counts(count_L: np.ndarray) -> list[int]:
 
 
 def modified_discounts(n: list[int]) -> list[float] | None:
-  """Returns D_k = k - (k + 1) Y n_(k+1) / n_k for k = 1, 2, 3, where Y = n1 / (n1 + 2 n2).
+  """Returns D_k = k - (k + 1) Y n_(k+1) / n_k for k <= 3; Y = n1 / (n1 + 2 n2).
 
   Returns None where a discount is undefined or not positive, as on tiny, repeated or
   character text.
@@ -35,8 +35,8 @@ def discount(
   table: Table, count_L: np.ndarray, discounts: list[float]
 ) -> tuple[np.ndarray, np.ndarray]:
   """Returns u = (c - D(c)) / C for each link, and gamma = sum D(c) / C for each row."""
-  share_L = np.empty(table.links, np.float32)
-  leftover_R = np.empty(table.rows, np.float32)
+  share_L = workspace.empty(table.links, np.float32)
+  leftover_R = workspace.empty(table.rows, np.float32)
   discount_4 = np.array([0.0, *discounts])
 
   def discount_rows(rows: range) -> None:

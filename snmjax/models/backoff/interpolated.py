@@ -7,7 +7,6 @@ import numpy as np
 
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
-from snmjax.features.pattern import Pattern
 from snmjax.models import base, sums
 from snmjax.models.sums import LOOKAHEAD
 from snmjax.native import kernel, prefetch
@@ -45,16 +44,12 @@ class Interpolated(base.Scorer):
   levels: list[Level]
 
   @property
-  def tables(self) -> list[Table]:
+  def ngram_tables(self) -> list[Table]:
     return [level.table for level in self.levels]
-
-  @property
-  def patterns(self) -> list[Pattern]:
-    return [Pattern.ngram(order + 1) for order in range(len(self.levels))]
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     prob_N = np.full(len(span), 1 / self.levels[0].table.links)
-    matches = lookup.match_all(self.patterns, self.tables, text, span)
+    matches = lookup.match_ngrams(self.ngram_tables, text, span)
     for level, match in zip(self.levels, matches, strict=True):
       _interpolate(prob_N, span.start, *match, level.share_L, level.leftover_R)
     return np.log(prob_N)
@@ -62,7 +57,7 @@ class Interpolated(base.Scorer):
   def distribution(self, text: Text) -> np.ndarray:
     size = self.levels[0].table.links
     prob_V = np.full(size, 1 / size)
-    matches = lookup.match_all(self.patterns, self.tables, text, base.last_event(text))
+    matches = lookup.match_ngrams(self.ngram_tables, text, base.last_event(text))
     for level, match in zip(self.levels, matches, strict=True):
       for row in match.row_F:
         prob_V *= level.leftover_R[row]
@@ -70,8 +65,7 @@ class Interpolated(base.Scorer):
     return prob_V
 
   def describe(self) -> dict[str, Any]:
-    names = [f"{order + 1}-grams" for order in range(len(self.levels))]
-    facts = sums.describe_tables(names, self.tables)
+    facts = sums.describe_ngrams(self.ngram_tables)
     for table, level in zip(facts["tables"], self.levels, strict=True):
       table["discounts"] = [round(discount, 6) for discount in level.discounts]
     return facts

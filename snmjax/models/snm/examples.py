@@ -28,7 +28,7 @@ class Piece(NamedTuple):
 def whole_rows(
   counted: Counted, meta: MetaSet, text: Text, event_N: np.ndarray
 ) -> Piece:
-  """For events that the table did not count: every link of every row that they touch."""
+  """For events that the table did not count: every link of the rows they touch."""
   table = counted.counts.table
   match = lookup.match(counted.pattern, table, text, event_N)
   row_R, row_F = np.unique(match.row_F, return_inverse=True)
@@ -55,8 +55,8 @@ def leave_one_out(
 ) -> Piece:
   """For counted events under the Poisson loss: Pelemans, Eq. 17.
 
-  Each feature gets a row of two terms. One is its link without this event, M+. The other
-  is its part of what the link costs where another word is the target,
+  Each feature gets a row of two terms. One is its link without this event, M+. The
+  other is its part of what the link costs where another word is the target,
   (C_f* - C_fw) / C_fw M-. A feature seen only here is dropped.
   """
   match = lookup.match(counted.pattern, counted.counts.table, text, event_N)

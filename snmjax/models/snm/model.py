@@ -1,6 +1,7 @@
 """A trained SNM: adjusted relative frequencies and their row sums."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,16 @@ class Snm(base.Scorer):
   @property
   def history(self) -> int:
     return max(matrix.pattern.history for matrix in self.matrices)
+
+  @property
+  def ngram_tables(self) -> list[Table]:
+    pooled = {m.pattern.ngram_order: m.table for m in self.matrices if m.source is None}
+    orders = itertools.takewhile(pooled.__contains__, itertools.count(1))
+    return [pooled[order] for order in orders]
+
+  @property
+  def context_words(self) -> int:
+    return max(matrix.pattern.context_words for matrix in self.matrices)
 
   def _matches(self, text: Text, span: range) -> "zip[tuple[Matrix, lookup.Match]]":
     patterns = [matrix.pattern for matrix in self.matrices]

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
-from snmjax import arrays, parallel, progress
+from snmjax import arrays, parallel, progress, workspace
 from snmjax.errors import Error
 from snmjax.models import sparse_update
 from snmjax.models.snm import adjustment, losses
@@ -78,7 +78,8 @@ def _scales(meta: MetaSet, theta_K: jax.Array, value_CxM: np.ndarray) -> np.ndar
 def adjusted(counted: Counted, meta: MetaSet, theta_K: jax.Array | None) -> Matrix:
   """Returns M_fw = exp(A(f, w)) C_fw / C_f* and its row sums. No theta means A = 0."""
   table = counted.counts.table
-  value_L, sum_R = np.empty(table.links, np.float32), np.empty(table.rows, np.float32)
+  value_L = workspace.empty(table.links, np.float32)
+  sum_R = workspace.empty(table.rows, np.float32)
 
   def adjust(rows: range) -> None:
     row_R = np.arange(rows.start, rows.stop)

@@ -1,0 +1,42 @@
+"""Recovers the words behind the fingerprints of n-gram tables."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from snmjax import parallel
+from snmjax.counts.table import Table
+from snmjax.features import fingerprints
+
+
+def contexts(tables: Sequence[Table]) -> Iterator[np.ndarray]:
+  """Yields the int32 context of every row, oldest word first, for orders 1, 2, ...
+
+  The tables must be closed under prefixes: every row is then a link of the order below.
+  A BOUNDARY in a context is <s>.
+  """
+  context_RxK = np.zeros((tables[0].rows, 0), np.int32)
+  yield context_RxK
+  for lower, table in itertools.pairwise(tables):
+    context_RxK = _extended(context_RxK, lower, table)
+    yield context_RxK
+
+
+def _extended(lower_RxK: np.ndarray, lower: Table, table: Table) -> np.ndarray:
+  context_RxK = np.zeros((table.rows, lower_RxK.shape[1] + 1), np.int32)
+
+  def spell(rows: range) -> None:
+    ngram_NxK = ngrams(lower, lower_RxK, rows)
+    row_N = table.find_rows(fingerprints.context_keys(ngram_NxK))
+    context_RxK[row_N[row_N >= 0]] = ngram_NxK[row_N >= 0]
+
+  parallel.run(spell, lower.row_spans(1 << 16))
+  return context_RxK
+
+
+def ngrams(table: Table, context_RxK: np.ndarray, rows: range) -> np.ndarray:
+  """Returns the words of every link of some consecutive rows: context, then target."""
+  start_R = table.start_R[rows.start : rows.stop + 1]
+  context_NxK = np.repeat(context_RxK[rows.start : rows.stop], np.diff(start_R), axis=0)
+  return np.column_stack([context_NxK, table.word_L[start_R[0] : start_R[-1]]])
