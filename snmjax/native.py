@@ -11,6 +11,8 @@ from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+# An integer in compiled code, where NumPy's types and Python's mix freely.
+Int = Any
 _BYTE_POINTER = ir.IntType(8).as_pointer()
 
 
@@ -75,6 +77,6 @@ def _load_eight(typing_context: Any, array: Any, index: Any) -> Any:
 
 
 # prefetch(array, i) starts loading array[i] into the cache. Any i is safe.
-prefetch: Callable[[Any, Any], None] = _prefetch
+prefetch: Any = _prefetch
 # load_eight(bytes, i) reads bytes[i : i + 8] as one little-endian integer.
-load_eight: Callable[[Any, Any], Any] = _load_eight
+load_eight: Any = _load_eight

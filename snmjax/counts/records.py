@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.native import inlined, kernel
+from snmjax.native import Int, inlined, kernel
 
 # One occurrence of a link. A link's distinct witnesses and blocks can be counted.
 RECORD = np.dtype(
@@ -62,7 +62,7 @@ def _digit(record: Any, by_key: bool, shift: int, bits: int) -> np.uint64:
 
 @kernel
 def _radix_pass(
-  source_N: np.ndarray, target_N: np.ndarray, by_key: bool, shift: int, bits: int
+  source_N: np.ndarray, target_N: np.ndarray, by_key: Int, shift: int, bits: int
 ) -> None:
   cursor_D = np.zeros(1 << bits, np.uint64)
   for i in range(len(source_N)):
@@ -124,8 +124,8 @@ def _distinct_witnesses(
   slots = 8
   while slots < 2 * (stop - start):
     slots *= 2
-  for slot in range(slots):
-    seen_S[slot] = UNIQUE
+  for empty in range(slots):
+    seen_S[empty] = UNIQUE
   distinct = 0
   for i in range(start, stop):
     witness = record_N[i].witness

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from snmjax import arrays
-from snmjax.native import inlined, kernel, prefetch
+from snmjax.native import Int, inlined, kernel, prefetch
 
 _ROWS_PER_SLOT = 8
 _TILE = 256  # Look-ups in flight: enough to hide the latency of memory.
@@ -107,14 +107,14 @@ def _fill_directory(key_R: np.ndarray, directory_S: np.ndarray) -> None:
 
 
 @inlined
-def guess_row(directory_S: np.ndarray, rows: int, key: Any) -> int:
+def guess_row(directory_S: np.ndarray, rows: int, key: Any) -> Int:
   """Interpolates within a key's slot. Keys are uniform, so this is a row or two off."""
   scaled = (key >> _HALF) * np.uint64(len(directory_S) - 1)
   slot = scaled >> _HALF
   first = np.uint64(directory_S[slot])
   length = np.uint64(directory_S[slot + np.uint64(1)]) - first
   row = first + (((scaled & _LOW_HALF) * length) >> _HALF)
-  return np.int64(min(row, np.uint64(rows - 1)))  # type: ignore[return-value]
+  return np.int64(min(row, np.uint64(rows - 1)))
 
 
 @inlined
@@ -170,7 +170,7 @@ def _find_links(
       if row[i] < 0:
         continue
       start = np.int64(start_R[np.uint64(row[i])])
-      stop = min(np.int64(start_R[np.uint64(row[i] + 1)]), len(word_L))
+      stop: Int = min(np.int64(start_R[np.uint64(row[i] + 1)]), len(word_L))
       if 0 <= start < stop:  # Offsets are checked because a file may be damaged.
         # Targets are distinct and ascending, so word w is among the first w + 1.
         link[i], length[i] = start, min(stop - start, word[i] + 1)

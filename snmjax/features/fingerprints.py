@@ -11,7 +11,7 @@ import numpy as np
 
 from snmjax import hashing
 from snmjax.features.pattern import MAX_SENTENCE_SPAN, Pattern
-from snmjax.native import inlined, kernel
+from snmjax.native import Int, inlined, kernel
 from snmjax.text.events import BOUNDARY, Text
 
 # For each number of classes, the int32 class of every word.
@@ -98,7 +98,7 @@ def _in_reach(
 ) -> np.ndarray:
   kept_N, size = np.empty(len(event_N) + 1, np.int64), np.uint64(0)
   for event in event_N:
-    reach = np.int64(reach_T[np.uint64(event)])
+    reach: Int = np.int64(reach_T[np.uint64(event)])
     fires = reach >= distance
     if pad and not fires:  # Only a context that goes back to <s> can be padded.
       fires = reach > 0 and word_back(word_T, reach_T, event, reach) == BOUNDARY

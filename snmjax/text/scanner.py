@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax import hashing
-from snmjax.native import inlined, kernel, load_eight
+from snmjax.native import Int, inlined, kernel, load_eight
 
 _SPACE, _NEWLINE = 32, 10  # Every byte up to the space separates tokens.
 
@@ -31,7 +31,7 @@ def scan(data: bytes) -> Scan:
 
 
 @inlined
-def token_key(byte_B: np.ndarray, start: int, stop: int) -> np.uint64:
+def token_key(byte_B: np.ndarray, start: Int, stop: Int) -> np.uint64:
   """Returns the fingerprint of byte_B[start:stop], taken eight bytes at a time."""
   state = hashing.extend(0, stop - start)
   while stop - start > 8:

@@ -182,8 +182,8 @@ def _sentences(
   for line in range(len(line_end_L)):
     start = stop = size
     while token < line_end_L[line]:
-      string = np.uint64(string_N[token])
-      for piece in range(piece_start_U[string], piece_start_U[string + np.uint64(1)]):
+      at = np.uint64(string_N[token])
+      for piece in range(piece_start_U[at], piece_start_U[at + np.uint64(1)]):
         piece_T[stop] = piece
         stop += 1
       token += 1
