@@ -1,0 +1,46 @@
+"""Adds up tables of one pattern, link by link."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from snmjax import parallel, workspace
+from snmjax.counts import builder
+from snmjax.counts.table import Table
+
+
+def _links(table: Table, rows: range) -> tuple[slice, np.ndarray]:
+  """Returns the links of some rows, and the key of each one's row."""
+  start_R = table.start_R[rows.start : rows.stop + 1]
+  key_N = np.repeat(table.key_R[rows.start : rows.stop], np.diff(start_R))
+  return slice(int(start_R[0]), int(start_R[-1])), key_N
+
+
+def add(
+  tables: Sequence[Table], values: Sequence[np.ndarray], dtype: type
+) -> tuple[Table, np.ndarray]:
+  """Returns the table of every link, and the sum of each link's values."""
+  if len(tables) == 1:
+    return tables[0], values[0]
+  spans = [(table, rows) for table in tables for rows in table.row_spans()]
+
+  def occurrences(chunk: range) -> builder.Occurrences:
+    table, rows = spans[chunk.start]
+    links, key_N = _links(table, rows)
+    return builder.Occurrences(key_N, table.word_L[links])
+
+  chunks = parallel.spans(range(len(spans)), 1)
+  union = builder.tally(occurrences, chunks, sum(each.links for each in tables)).table
+  sum_L = workspace.empty(union.links, dtype)
+  sum_L[:] = 0
+  for table, value_L in zip(tables, values, strict=True):
+
+    def add_rows(
+      rows: range, table: Table = table, value_L: np.ndarray = value_L
+    ) -> None:
+      links, key_N = _links(table, rows)
+      link_N = union.find_links(union.find_rows(key_N), table.word_L[links])
+      sum_L[link_N] += value_L[links].astype(dtype)
+
+    parallel.run(add_rows, table.row_spans())
+  return union, sum_L
