@@ -40,6 +40,7 @@ setuptools.setup(
     "optax>=0.2.4",
     "regex",
     "scipy",
+    "threadpoolctl",
     "tqdm",
     "xxhash",
   ],

@@ -8,6 +8,7 @@ import numpy as np
 from snmjax import parallel
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
+from snmjax.errors import Error
 from snmjax.text.events import MAX_REACH, Text
 
 
@@ -22,6 +23,15 @@ class Scorer(abc.ABC):
   def history(self) -> int:
     """How many earlier events of a document it reads, beyond the sentence."""
     return 0
+
+  @property
+  def is_normalized(self) -> bool:
+    """Whether its scores sum to one. Only then do they give a perplexity."""
+    return True
+
+  def unnormalized(self) -> "Scorer":
+    """Returns a variant that gives raw scores, where the family has one."""
+    raise Error("This model has no unnormalised scores. Leave --unnormalized out.")
 
   @property
   def ngram_tables(self) -> list[Table]:
