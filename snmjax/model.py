@@ -1,16 +1,19 @@
 """A trained model, as users hold it."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from snmjax import parallel
 from snmjax.formats import model_file, stored
 from snmjax.models.base import Scorer
-from snmjax.tasks import evaluate, scoring
-from snmjax.text import sources
+from snmjax.tasks import evaluate, generate, scoring
+from snmjax.tasks.evaluate import Comparison, Evaluation
+from snmjax.text import json_lines, sources
 from snmjax.text.reader import Reader
 from snmjax.text.sources import TextLike
 
@@ -37,11 +40,26 @@ class Model:
     return self.reader.vocabulary.words
 
   def evaluate(
-    self, text: TextLike, encoding: str | None = None
-  ) -> evaluate.Evaluation:
-    """Returns the perplexity of a file or of some lines, read in order."""
-    return evaluate.evaluate(
-      self.reader, self.scorer, sources.as_source(text, encoding)
+    self, text: TextLike, encoding: str | None = None, details: bool = False
+  ) -> Evaluation:
+    """Returns the perplexity of a file or of some lines, read in order.
+
+    With `details`, it looks every n-gram up again, for hit rates by order.
+    """
+    source = sources.as_source(text, encoding)
+    return evaluate.evaluate(self.reader, self.scorer, source, details)
+
+  def compare(
+    self,
+    other: "Model",
+    text: TextLike,
+    encoding: str | None = None,
+    details: bool = False,
+  ) -> Comparison:
+    """Evaluates this model and another on one text, and tests whether they differ."""
+    source = sources.as_source(text, encoding)
+    return evaluate.compare(
+      (self.reader, self.scorer), (other.reader, other.scorer), source, details
     )
 
   def score(
@@ -58,9 +76,73 @@ class Model:
     scored = scoring.score_passages(self.reader, self.scorer, source, True, in_order)
     return np.concatenate([np.zeros(0), *(part.by_sentence() for part in scored)])
 
+  def score_documents(self, documents: Iterable[str]) -> scoring.Documents:
+    """Returns the figures of `score --field` for strings of one sentence a line."""
+    documents = [documents] if isinstance(documents, str) else list(documents)
+
+    def score(span: range) -> scoring.Documents:
+      lines = [json_lines.sentences(documents[number]) for number in span]
+      return scoring.score_documents(self.reader, self.scorer, lines, "the given text")
+
+    parts = parallel.imap(score, parallel.spans(range(len(documents)), 256))
+    return scoring.Documents(*np.concatenate([np.zeros((2, 0)), *parts], axis=1))
+
+  def score_tokens(self, text: TextLike, encoding: str | None = None) -> np.ndarray:
+    """Returns the log10 probability of each event that `evaluate` counts."""
+    source = sources.as_source(text, encoding)
+    scored = scoring.score_passages(self.reader, self.scorer, source)
+    return np.concatenate([np.zeros(0), *(part.log10_N for part in scored)])
+
+  def tokens(self, text: TextLike, encoding: str | None = None) -> list[str]:
+    """Returns the events of `score_tokens`: each sentence's tokens, then its </s>."""
+    passages = map(self.reader.passage, sources.as_source(text, encoding).blocks())
+    return [token for passage in passages for token in passage.tokens()]
+
+  def unnormalized(self) -> "Model":
+    """Returns the variant with raw scores, which are faster, if the model has one."""
+    return dataclasses.replace(self, scorer=self.scorer.unnormalized())
+
+  @functools.cached_property
+  def _generator(self) -> generate.Generator:
+    return generate.Generator(self.reader, self.scorer)
+
   def next_probs(self, context: str = "") -> np.ndarray:
     """Returns the probability of each word of `vocabulary` after <s> and `context`."""
     return self.scorer.distribution(self.reader.context(context))
+
+  def next_words(
+    self, context: str = "", prefix: str = "", top: int = 10
+  ) -> list[generate.Prediction]:
+    """Returns the likeliest (word, probability) pairs after <s> and `context`.
+
+    Args:
+      context: The sentence so far.
+      prefix: Keeps the words that begin with it. Their probabilities do not change.
+      top: How many to return; 0 for all.
+    """
+    return self._generator.next_words(context, prefix, top)
+
+  def sample(
+    self,
+    prompt: str = "",
+    count: int = 5,
+    seed: int = 0,
+    temperature: float = 1.0,
+    top_k: int = 0,
+    max_tokens: int = generate.MAX_TOKENS,
+  ) -> list[str]:
+    """Returns random sentences.
+
+    Args:
+      prompt: The words that each starts with.
+      count: How many. A greater count adds sentences and changes none.
+      seed: The same seed gives the same sentences.
+      temperature: Probabilities are raised to 1 / temperature; 0 takes the likeliest.
+      top_k: Draws from only this many likeliest words; 0 for all.
+      max_tokens: Cuts a sentence after drawing this many.
+    """
+    sampling = generate.Sampling(count, seed, temperature, top_k, max_tokens)
+    return list(self._generator.sentences(prompt, sampling))
 
   def info(self) -> dict[str, Any]:
     """Returns what `snmjax info` prints about the model itself."""

@@ -1,17 +1,22 @@
 """Prints each line's log10 probability, from <s> through </s>.
 
 echo "the state of the union" | snmjax score --model=model.snm --words
+snmjax score --model=model.snm --text=web.jsonl.gz --field=text --max_perplexity=500
 """
 
+import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
+import numpy as np
 from absl import flags
 
 import snmjax
-from snmjax.cli import options
+from snmjax import parallel, progress
+from snmjax.cli import options, records
+from snmjax.errors import Error
 from snmjax.tasks import scoring
-from snmjax.text import sources
+from snmjax.text.json_lines import JsonLines, Record
 
 
 def define(values: flags.FlagValues) -> None:
@@ -27,6 +32,18 @@ def define(values: flags.FlagValues) -> None:
     "in_order",
     "Let a line see those before it, up to a blank one. This matters only to models "
     "that read across sentences.",
+  )
+  options.switch(
+    values,
+    "unnormalized",
+    "Give raw scores, which is faster for a model that has them, such as maxent5_nce.",
+  )
+  records.define(values)
+  flags.DEFINE_float(
+    "max_perplexity",
+    math.inf,
+    "With --field, leave out the records whose perplexity is above this.",
+    flag_values=values,
   )
   options.encoding(values)
 
@@ -45,11 +62,56 @@ def _lines(scored: scoring.Scored, with_words: bool) -> Iterable[str]:
   )
 
 
+def _scored_records(
+  model: snmjax.Model, source: JsonLines, max_perplexity: float
+) -> Iterator[list[str]]:
+  """Yields the lines of the records that pass, each with its two figures."""
+
+  def score(batch: list[Record]) -> tuple[list[str], int]:
+    documents = [record.sentences for record in batch]
+    scores = scoring.score_documents(model.reader, model.scorer, documents, source.name)
+    figures = np.nan_to_num(np.stack(scores, axis=1)).tolist()  # JSON has no infinity.
+    return [
+      record.with_values({"log10_prob": f"{log10:.6f}", "perplexity": f"{figure:.6f}"})
+      for record, (log10, figure) in zip(batch, figures, strict=True)
+      if figure <= max_perplexity
+    ], len(batch)
+
+  kept = read = 0
+  batches = progress.track(source.records(), "Scoring", " records", size=len)
+  for lines, count in parallel.imap(score, batches):
+    kept, read = kept + len(lines), read + count
+    yield lines
+  if max_perplexity < math.inf:
+    progress.log.info("Kept %d of %d records.", kept, read)
+
+
+def _check(values: flags.FlagValues) -> None:
+  if not values.max_perplexity > 0:
+    raise Error(f"--max_perplexity is {values.max_perplexity}; set it above 0.")
+  if values.field is None and values["max_perplexity"].present:
+    raise Error(
+      "--max_perplexity filters JSON Lines. Name the text's key with --field."
+    )
+  for name in ("words", "in_order"):
+    if values.field is not None and values[name].value:
+      raise Error(f"--field scores each record alone and whole. Leave out --{name}.")
+
+
 def run(values: flags.FlagValues) -> None:
+  _check(values)
   model = snmjax.load(values.model)
-  source = sources.File(values.text, values.encoding)
-  for scored in scoring.score_passages(
-    model.reader, model.scorer, source, every_line=True, in_order=values.in_order
-  ):
-    sys.stdout.write("\n".join([*_lines(scored, values.words), ""]))
+  if values.unnormalized:
+    model = model.unnormalized()
+  source = records.source(values, values.text, model.reader.tokenizer.blank_is_sentence)
+  batches: Iterable[Iterable[str]]
+  if isinstance(source, JsonLines):
+    batches = _scored_records(model, source, values.max_perplexity)
+  else:
+    passages = scoring.score_passages(
+      model.reader, model.scorer, source, every_line=True, in_order=values.in_order
+    )
+    batches = (_lines(scored, values.words) for scored in passages)
+  for lines in batches:
+    sys.stdout.write("\n".join([*lines, ""]))
     sys.stdout.flush()  # A program that feeds one line waits for its answer.

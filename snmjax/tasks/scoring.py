@@ -1,11 +1,13 @@
 """Scores a stream of text, on every core and in constant memory."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import parallel
+from snmjax import arrays, parallel
+from snmjax.errors import Error
 from snmjax.models.base import Scorer
 from snmjax.text import reader as reading
 from snmjax.text.reader import Passage, Reader
@@ -24,6 +26,31 @@ class Scored(NamedTuple):
     return np.add.reduceat(self.log10_N, start_S) if len(start_S) else np.zeros(0)
 
 
+class Documents(NamedTuple):
+  """The log10 probability and the perplexity of each of some documents."""
+
+  log10_prob: np.ndarray
+  perplexity: np.ndarray
+
+
+def require_normalized(scorer: Scorer, purpose: str, name: str = "This model") -> None:
+  """Refuses a model whose scores are not probabilities."""
+  if not scorer.is_normalized:
+    raise Error(
+      f"{name} gives raw scores that do not sum to one, and {purpose} needs "
+      "probabilities. Use a normalised model; this one serves score and rescore."
+    )
+
+
+def perplexity(log10_prob: np.ndarray, events: np.ndarray) -> np.ndarray:
+  with np.errstate(over="ignore"):
+    return np.power(10.0, -log10_prob / events)
+
+
+def _scored(scorer: Scorer, passage: Passage) -> Scored:
+  return Scored(passage, scorer.log_probs(passage.text, passage.span) / np.log(10))
+
+
 def score_passages(
   reader: Reader,
   scorer: Scorer,
@@ -40,15 +67,37 @@ def score_passages(
     every_line: Scores blank lines too, as empty sentences.
     in_order: Lets a sentence see those before it in its document.
   """
+  blocks = reading.tracked_blocks(source, "Scoring")
+  return score_blocks(reader, scorer, blocks, every_line, in_order)
+
+
+def score_blocks(
+  reader: Reader,
+  scorer: Scorer,
+  blocks: Iterable[Block],
+  every_line: bool = False,
+  in_order: bool = True,
+) -> Iterator[Scored]:
+  """Yields one scored passage for each block; see `score_passages`."""
 
   def read(block: Block) -> Passage:
     return reader.passage(block, every_line, independent=not in_order)
 
-  def score(passage: Passage) -> Scored:
-    return Scored(passage, scorer.log_probs(passage.text, passage.span) / np.log(10))
-
-  blocks = reading.tracked_blocks(source, "Scoring")
   if not (in_order and scorer.history):
-    return parallel.imap(lambda block: score(read(block)), blocks)
+    return parallel.imap(lambda block: _scored(scorer, read(block)), blocks)
   passages = reading.with_history(parallel.imap(read, blocks), scorer.history)
-  return parallel.imap(score, passages)
+  return parallel.imap(lambda passage: _scored(scorer, passage), passages)
+
+
+def score_documents(
+  reader: Reader, scorer: Scorer, documents: Sequence[Sequence[bytes]], name: str
+) -> Documents:
+  """Scores D documents, each of one or more lines, none of which sees another."""
+  lines = [line for document in documents for line in document]
+  passage = reader.passage(Block(b"\n".join([*lines, b""]), name, 1), keep_blanks=True)
+  first_line_D = arrays.offsets(np.array(list(map(len, documents))))[:-1]
+  start_D = np.append(0, passage.end_S)[first_line_D]
+  text = dataclasses.replace(passage.text, document_D=start_D)
+  log10_N = _scored(scorer, passage._replace(text=text)).log10_N
+  log10_D = np.add.reduceat(log10_N, start_D)
+  return Documents(log10_D, perplexity(log10_D, np.diff(start_D, append=len(text))))

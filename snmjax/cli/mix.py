@@ -1,0 +1,31 @@
+"""Interpolates models linearly, with weights fitted on held-out text.
+
+snmjax mix --model=news.snm --model=books.arpa --heldout=valid.txt --out=mixed.snm
+"""
+
+from absl import flags
+
+import snmjax
+from snmjax.cli import options, report
+
+
+def define(values: flags.FlagValues) -> None:
+  options.required(
+    values, "model", "A model or ARPA file. Give two or more.", many=True
+  )
+  options.required(values, "heldout", "Text like that to be scored, new to the models.")
+  options.required(values, "out", "The model file to write.")
+  options.encoding(values)
+  options.as_json(values)
+
+
+def run(values: flags.FlagValues) -> None:
+  options.check_output(values.out, [values.heldout])
+  model = snmjax.mix(values.model, values.heldout, values.encoding)
+  model.save(values.out)
+  facts = model.scorer.describe()
+  facts["members"] = [
+    {"model": path} | member
+    for path, member in zip(values.model, facts["members"], strict=True)
+  ]
+  report.print_facts({"vocabulary": len(model.reader.vocabulary)} | facts, values.json)

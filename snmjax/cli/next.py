@@ -1,0 +1,28 @@
+"""Lists the likeliest next words, each with a tab and its probability.
+
+snmjax next --model=model.snm --context="the united" --prefix=st
+"""
+
+from absl import flags
+
+import snmjax
+from snmjax.cli import options, report
+
+
+def define(values: flags.FlagValues) -> None:
+  options.model(values)
+  options.string(values, "context", "The sentence so far.", "")
+  options.string(values, "prefix", "List only words that begin with this.", "")
+  flags.DEFINE_integer("top", 10, "How many to list; 0 for all.", flag_values=values)
+  options.as_json(values)
+
+
+def run(values: flags.FlagValues) -> None:
+  model = snmjax.load(values.model)
+  predictions = model.next_words(values.context, values.prefix, values.top)
+  if values.json:
+    words = [prediction._asdict() for prediction in predictions]
+    report.print_facts({"words": words}, as_json=True)
+    return
+  for word, probability in predictions:
+    print(f"{word}\t{probability:.6g}")

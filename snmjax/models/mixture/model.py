@@ -1,0 +1,157 @@
+"""A weighted sum of models, over the union of their vocabularies."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from snmjax.models import base
+from snmjax.models.mixture import weighting
+from snmjax.text.events import MAX_REACH, UNKNOWN, Text
+from snmjax.text.vocabulary import Vocabulary
+
+
+@dataclasses.dataclass(frozen=True)
+class Member(base.Scorer):
+  """A model extended to a vocabulary of V words that contains its own.
+
+  It reads a word that it lacks as <unk>. Of its probability for <unk>, a share stays
+  with <unk>, and the words that it lacks divide the rest evenly.
+
+  Attributes:
+    family: The model's family, for `info`.
+    scorer: The model, on its own ids.
+    size: The size of its own vocabulary.
+    own_V: Its own int32 id for each word, or -1.
+    unknown_share: The share that stays with <unk>.
+  """
+
+  family: str
+  scorer: base.Scorer
+  size: int
+  own_V: np.ndarray
+  unknown_share: float
+
+  @classmethod
+  def extending(
+    cls,
+    family: str,
+    scorer: base.Scorer,
+    own: Vocabulary,
+    union: Vocabulary,
+    held: Text,
+  ) -> "Member":
+    """Extends a model, with the share that held-out text shows, plus-one smoothed."""
+    own_V = own.ids(union.words).astype(np.int32)
+    unknown = np.count_nonzero(held.word_T == UNKNOWN)
+    lacking = np.count_nonzero(own_V[held.word_T] < 0)
+    share = (unknown + 1) / (unknown + lacking + 2) if len(own) < len(union) else 1
+    return cls(family, scorer, len(own), own_V, float(share))
+
+  @property
+  def history(self) -> int:
+    return self.scorer.history
+
+  @property
+  def context_words(self) -> int:
+    return self.scorer.context_words
+
+  @property
+  def batch_events(self) -> int:
+    return self.scorer.batch_events
+
+  @functools.cached_property
+  def _read_as_V(self) -> np.ndarray:
+    # Kernels index by id unchecked, so a damaged file must not yield a wild one.
+    return np.where(self.own_V < 0, UNKNOWN, self.own_V.clip(max=self.size - 1))
+
+  @functools.cached_property
+  def _share_V(self) -> np.ndarray:
+    lacking = max(1, len(self.own_V) - self.size)
+    share_V = np.where(self.own_V < 0, (1 - self.unknown_share) / lacking, 1.0)
+    share_V[UNKNOWN] = self.unknown_share
+    return share_V
+
+  def _translated(self, text: Text, span: range) -> tuple[Text, range]:
+    """Returns a span in the model's own ids, after all that it may look back at."""
+    start = max(0, span.start - self.history - MAX_REACH)
+    seen = text.part(range(start, span.stop))
+    seen = dataclasses.replace(seen, word_T=self._read_as_V.take(seen.word_T))
+    return seen, range(span.start - start, len(seen))
+
+  def score_batch(self, text: Text, span: range) -> np.ndarray:
+    share_N = self._share_V.take(text.word_T[span.start : span.stop])
+    return self.scorer.score_batch(*self._translated(text, span)) + np.log(share_N)
+
+  def distribution(self, text: Text) -> np.ndarray:
+    seen, _ = self._translated(text, base.last_event(text))
+    return self.scorer.distribution(seen).take(self._read_as_V) * self._share_V
+
+  def matched_orders(self, text: Text, span: range) -> np.ndarray:
+    is_own_N = self.own_V.take(text.word_T[span.start : span.stop]) >= 0
+    order_N = self.scorer.matched_orders(*self._translated(text, span))
+    return np.where(is_own_N, order_N, 1)
+
+  def describe(self) -> dict[str, Any]:
+    return {
+      "family": self.family,
+      "vocabulary": self.size,
+      "parameters": self.scorer.describe()["parameters"],
+    }
+
+
+@dataclasses.dataclass(frozen=True)
+class Mixture(base.Scorer):
+  """P(w | h) = sum_m weight_m P_m(w | h).
+
+  Attributes:
+    members: The models, extended to one vocabulary.
+    weights: One for each member. They sum to one.
+    perplexities: Each member's, over that vocabulary, on the held-out text.
+    perplexity: The mixture's on the same text.
+  """
+
+  members: list[Member]
+  weights: list[float]
+  perplexities: list[float]
+  perplexity: float
+
+  @property
+  def history(self) -> int:
+    return max(member.history for member in self.members)
+
+  @property
+  def context_words(self) -> int:
+    return max(member.context_words for member in self.members)
+
+  @property
+  def batch_events(self) -> int:
+    # A member that rereads a long history for each batch must not get smaller ones.
+    return max(member.batch_events for member in self.members)
+
+  def score_batch(self, text: Text, span: range) -> np.ndarray:
+    log_MxN = np.stack([member.log_probs(text, span) for member in self.members])
+    return weighting.mixed(log_MxN, np.array(self.weights))
+
+  def distribution(self, text: Text) -> np.ndarray:
+    prob_V = np.zeros(len(self.members[0].own_V))
+    for member, weight in zip(self.members, self.weights, strict=True):
+      prob_V += weight * member.distribution(text)
+    return prob_V
+
+  def matched_orders(self, text: Text, span: range) -> np.ndarray:
+    return np.max([member.matched_orders(text, span) for member in self.members], 0)
+
+  def describe(self) -> dict[str, Any]:
+    members = [
+      member.describe() | {"weight": weight, "heldout_perplexity": perplexity}
+      for member, weight, perplexity in zip(
+        self.members, self.weights, self.perplexities, strict=True
+      )
+    ]
+    return {
+      "parameters": sum(member["parameters"] for member in members),
+      "heldout_perplexity": self.perplexity,
+      "members": members,
+    }
