@@ -9,6 +9,7 @@ from snmjax.errors import Error
 from snmjax.loading import load
 from snmjax.mixing import mix, mix_scores, mix_weights
 from snmjax.model import Model
+from snmjax.rescoring import rescore
 from snmjax.text.json_lines import JsonLines
 from snmjax.training import train
 
@@ -21,5 +22,6 @@ __all__ = [
   "mix",
   "mix_scores",
   "mix_weights",
+  "rescore",
   "train",
 ]

@@ -1,0 +1,89 @@
+"""Reranks n-best lists. With references, it tunes the weights and reports WER or BLEU.
+
+snmjax rescore --model=model.snm --nbest=dev.nbest --reference=dev.txt
+snmjax rescore --model=model.snm --nbest=new.nbest --weights=model=0.1,words=0.3
+"""
+
+import dataclasses
+
+from absl import flags
+
+import snmjax
+from snmjax import progress
+from snmjax.cli import options, report
+from snmjax.errors import Error
+
+
+def define(values: flags.FlagValues) -> None:
+  options.required(values, "model", "A model or ARPA file. Repeatable.", many=True)
+  options.required(
+    values,
+    "nbest",
+    "Lines of `id ||| hypothesis ||| features ||| total`, or of an id, scores and a "
+    "hypothesis with tabs between.",
+  )
+  options.string(
+    values,
+    "reference",
+    "The right answers: each after its id, or for Moses one a line. Without them, each "
+    "list's id and best hypothesis are printed.",
+  )
+  flags.DEFINE_list(
+    "weights",
+    [],
+    "NAME=VALUE,... to hold fixed, for score, model, model2, words, rank and so on.",
+    flag_values=values,
+  )
+  flags.DEFINE_float(
+    "dev_share",
+    0.5,
+    "Tune on this share of the lists, evenly spaced, and report on the rest.",
+    flag_values=values,
+  )
+  options.string(values, "metric", "wer or bleu; by default bleu for Moses' lists.")
+  flags.DEFINE_integer(
+    "unknown_words",
+    None,
+    "Divide <unk>'s probability among this many words; by default, among the distinct "
+    "words of the lists that the model lacks.",
+    flag_values=values,
+  )
+  options.switch(
+    values, "unnormalized", "Take raw scores, which are faster, from models with them."
+  )
+  options.encoding(values)
+  options.as_json(values)
+
+
+def _weight(setting: str) -> tuple[str, float]:
+  name, _, value = setting.partition("=")
+  try:
+    return name.strip(), float(value)
+  except ValueError:
+    raise Error(
+      f"--weights has {setting!r}. Write it like model=12,words=-1."
+    ) from None
+
+
+def run(values: flags.FlagValues) -> None:
+  best, weights, figures = snmjax.rescore(
+    values.model,
+    values.nbest,
+    values.reference,
+    weights=dict(map(_weight, values.weights)),
+    dev_share=values.dev_share,
+    metric=values.metric,
+    unknown_words=values.unknown_words,
+    unnormalized=values.unnormalized,
+    encoding=values.encoding,
+  )
+  as_flag = ",".join(f"{name}={weight:g}" for name, weight in weights.items())
+  facts = dataclasses.asdict(figures) if figures else {"best": best}
+  if figures or values.json:
+    report.print_facts(
+      facts | {"weights": weights if values.json else as_flag}, values.json
+    )
+    return
+  progress.log.info("Reranked with --weights=%s", as_flag)
+  for key, hypothesis in best.items():
+    print(f"{key}\t{hypothesis}")
