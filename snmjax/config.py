@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from snmjax import errors, models
 from snmjax.errors import Error
+from snmjax.features import extractors
 from snmjax.features.pattern import MAX_ORDER
 
 if TYPE_CHECKING:  # Scoring needs no config, and the import takes 50 ms.
@@ -161,6 +162,8 @@ def resolve(
   size = text.max_vocab
   errors.require(size is None or size >= 0, "text.max_vocab", size, "a number of words")
   errors.require_choice("text.blank_lines", text.blank_lines, ("boundary", "sentence"))
+  if "extractors" in config:  # A pipe reads only once, and a model outlives the file.
+    config.extractors = extractors.text_of(config.extractors)
   return config
 
 

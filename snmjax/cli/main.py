@@ -90,7 +90,8 @@ def main(arguments: Sequence[str]) -> int:
   except MemoryError:
     return _fail("Out of memory. Use less text, a lower order or fewer features.")
   except OSError as error:
-    return _fail(f"{error.filename or 'Cannot write the output'}: {error.strerror}.")
+    place = error.filename or "Cannot write the output"
+    return _fail(f"{place}: {error.strerror or error}.")
   except KeyboardInterrupt:
     return _fail("Interrupted.", 130)
   finally:

@@ -54,12 +54,14 @@ def overrides(values: flags.FlagValues) -> dict[str, str]:
 
 
 def _with_settings(arguments: Sequence[str]) -> list[str]:
-  """Rewrites --config.KEY=VALUE and --config.KEY VALUE as --set=KEY=VALUE."""
+  """Rewrites --config.KEY=VALUE, --config.KEY VALUE and --noconfig.KEY as --set."""
   rewritten: list[str] = []
   awaits_value = False
   for argument in arguments:
     if awaits_value and not argument.startswith("--"):
       rewritten[-1] += f"={argument}"
+    elif argument.startswith("--noconfig."):
+      rewritten.append(argument.replace("--noconfig.", "--set=", 1) + "=false")
     else:
       is_setting = argument.startswith("--config.")
       rewritten.append(

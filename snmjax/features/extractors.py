@@ -162,9 +162,16 @@ def parse(text: str, name: str = "config.extractors") -> list[Pattern]:
   return list(dict.fromkeys(patterns))
 
 
-def read(setting: str) -> list[Pattern]:
-  """Reads a config's `extractors`: the text itself, or the path of a file of it."""
+def text_of(setting: str) -> str:
+  """Returns a config's `extractors`, which is the text itself or the path of a file."""
   if not setting.strip() or "{" in setting:
-    return parse(setting)
-  blocks = streams.read_blocks(setting)
-  return parse("".join(block.decode() for block in blocks), setting)
+    return setting
+  text = streams.read_settings(setting)
+  if not parse(text, setting):
+    raise Error(f"{setting} holds no extractor. Add one, or unset config.extractors.")
+  return text
+
+
+def read(setting: str) -> list[Pattern]:
+  """Returns the patterns of a config's `extractors`."""
+  return parse(text_of(setting))

@@ -131,7 +131,7 @@ def layout(path: str | os.PathLike) -> Layout:
 def _understood(path: str | os.PathLike) -> Iterator[None]:
   try:
     yield
-  except (KeyError, IndexError, TypeError, ValueError, RecursionError) as error:
+  except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
     raise Error(
       f"{path} holds something that this snmjax does not know ({error!r:.80}). Upgrade "
       "snmjax, or train the model again."

@@ -1,6 +1,7 @@
 """Training text: reading it, choosing its vocabulary, and setting some aside."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from snmjax.text.tokenizer import Tokenizer
 from snmjax.text.vocabulary import MAX_WORDS, RESERVED, Vocabulary
 
 _CHUNK = 1 << 18
+_NUMBERS = re.compile(rb"(?:[-+]?[0-9][0-9.,]*+(?:[eE][-+]?[0-9]+)?\n)++")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,19 +125,20 @@ class Census:
 
 def read_vocabulary(path: str, tokenizer: Tokenizer) -> Vocabulary:
   """Reads a list of words. A column of counts or scores beside them is ignored."""
-  text = "".join(block.decode() for block in streams.read_blocks(path))
-  tokens = scanner.scan(tokenizer.normalize(text).encode())
-  first_L = np.append(0, tokens.line_end_L)[:-1]
-  is_word_L = first_L < tokens.line_end_L
-  if not is_word_L.any():
+  tokens = scanner.scan(tokenizer.normalize(streams.read_settings(path)).encode())
+  if not len(tokens.key_N):
     raise Error(f"text.vocab_file {path} is empty. List one word a line.")
-  # KenLM's lists put many words on a line; SRILM's and SentencePiece's add a number.
-  second_L = first_L[tokens.line_end_L - first_L == 2] + 1
-  has_numbers = len(tokens.key_N) == is_word_L.sum() + len(second_L) and not (
-    tokens.spell(second_L).translate(None, b"0123456789.+-e\n")
-  )
-  chosen = first_L[is_word_L] if has_numbers else np.arange(len(tokens.key_N))
-  return Vocabulary.from_spelling(tokens.spell(chosen))
+  # KenLM's lists put many words on a line. SRILM's, Kaldi's and SentencePiece's put a
+  # number after each word, and `uniq -c` puts one before.
+  word_N = np.arange(len(tokens.key_N))
+  length_L = np.diff(tokens.line_end_L, prepend=0)
+  if length_L.max() == 2:
+    second_P = tokens.line_end_L[length_L == 2] - 1
+    for column_P in (second_P, second_P - 1):
+      if _NUMBERS.fullmatch(tokens.spell(column_P)):
+        word_N = np.delete(word_N, column_P)
+        break
+  return Vocabulary.from_spelling(tokens.spell(word_N))
 
 
 def renumber(text: Text, word_U: np.ndarray) -> None:

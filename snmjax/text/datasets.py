@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from snmjax import errors
 from snmjax.errors import Error
+from snmjax.formats import atomic
 from snmjax.text.streams import Block
 from snmjax.text.tokenizer import Tokenizer
 
@@ -57,7 +58,8 @@ def write(name: str, folder: str | os.PathLike) -> dict[str, pathlib.Path]:
   try:
     os.makedirs(folder, exist_ok=True)
     for split, text in CORPORA[name]().items():
-      paths[split].write_bytes(text.encode())
+      with atomic.replacing(paths[split]) as file:
+        file.write(text.encode())
   except OSError as error:
     raise Error(
       f"Cannot write into {folder}: {error.strerror}. Choose another --out."

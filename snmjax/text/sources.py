@@ -1,12 +1,15 @@
 """Where text comes from: a file, or any iterable of lines."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from typing import Protocol, runtime_checkable
 
 from snmjax.errors import Error
 from snmjax.text import streams
 from snmjax.text.streams import Block
+
+_FILE_NAME = re.compile(r"\S+\.(txt|gz|bz2|xz|zst)", re.IGNORECASE)
 
 
 @runtime_checkable
@@ -77,14 +80,16 @@ def as_sources(
 ) -> list[Source]:
   """Like `as_source`, but a list of paths or of sources gives one source each.
 
-  A list of strings is a list of paths only if every string names an existing file.
+  A list of strings is one of paths only if each names a file or is spelled like one.
   """
-
-  def is_source(item: object) -> bool:
-    if isinstance(item, str):
-      return os.path.isfile(item)
-    return isinstance(item, os.PathLike | Source)
-
-  if isinstance(text, list | tuple) and text and all(map(is_source, text)):
+  if isinstance(text, list | tuple) and text and all(map(_is_source, text)):
     return [as_source(item, encoding) for item in text]
   return [as_source(text, encoding)]  # type: ignore[arg-type]
+
+
+def _is_source(item: object) -> bool:
+  if not isinstance(item, str):
+    return isinstance(item, os.PathLike | Source)
+  # A mistyped name must be refused as a missing file, not learned as a sentence.
+  is_file = os.path.exists(item) and not os.path.isdir(item)
+  return is_file or _FILE_NAME.fullmatch(item) is not None

@@ -35,6 +35,10 @@ _BYTE_ORDER_MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first.
   codecs.BOM_UTF16_BE: "utf-16-be",
   codecs.BOM_UTF8: "utf-8",
 }
+_NAME_THE_ENCODING = (
+  "Name the file's encoding with --encoding (in Python, encoding=), such as "
+  "--encoding=cp1252."
+)
 
 
 class Block(NamedTuple):
@@ -49,14 +53,13 @@ class Block(NamedTuple):
     line = self.first_line + self.data.count(b"\n", 0, offset)
     return f"{self.name}, line {line}"
 
-  def decode(self) -> str:
+  def decode(self, remedy: str = _NAME_THE_ENCODING) -> str:
     try:
       return self.data.decode()
     except UnicodeDecodeError as error:
       raise Error(
         f"{self.place(error.start)}: byte 0x{self.data[error.start]:02x} is not UTF-8. "
-        "Name the file's encoding with --encoding (in Python, encoding=), such as "
-        "--encoding=cp1252."
+        f"{remedy}"
       ) from None
 
 
@@ -232,3 +235,8 @@ def read_blocks(
     ) from None
   if waiting:
     yield Block(b"".join([*unfinished, b"\n"]), name, line)
+
+
+def read_settings(path: str | os.PathLike) -> str:
+  """Returns the whole of a file that a config names. --encoding does not cover it."""
+  return "".join(block.decode("Save the file as UTF-8.") for block in read_blocks(path))
