@@ -14,6 +14,7 @@ def get_config() -> ConfigDict:
     "set": "unlexicalized",  # Or lexicalized, feature_only, or none for no adjustment.
     "groups": "",  # A set of your own, such as "type, feature_count, link_count".
     "diversity": False,  # Adds Kneser-Ney's diversity counts.
+    "repeat": False,  # Adds whether the target repeats a one-word feature.
     "two_buckets": True,  # Shares a count between its two nearest powers of two.
     "table_size": 200_000,
   }

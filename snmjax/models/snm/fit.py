@@ -35,6 +35,8 @@ def meta_set(meta: ConfigDict) -> MetaSet:
   if meta.diversity:
     groups = groups.replace("feature_count", "feature_count feature_diversity")
     groups = groups.replace("link_count", "link_count link_diversity")
+  if meta.repeat and groups:
+    groups += " repeat"
   return MetaSet.parse(groups, meta.table_size, meta.two_buckets)
 
 
@@ -47,6 +49,12 @@ def check(config: ConfigDict) -> None:
   errors.require_choice("meta.set", meta.set, metafeatures.SETS)
   for name in meta_set(meta).names:
     errors.require_choice("meta.groups", name, metafeatures.META_FEATURES)
+  errors.require(
+    sum(map(len, meta_set(meta).groups)) == len(meta_set(meta).names),
+    "meta.groups",
+    meta.groups,
+    "groups that name each meta-feature once, and none that another key adds",
+  )
   size = meta.table_size
   errors.require(
     0 < size <= MAX_TABLE_SIZE, "meta.table_size", size, f"1 to {MAX_TABLE_SIZE:,}"

@@ -13,6 +13,7 @@ import numpy as np
 
 from snmjax import arrays, hashing
 from snmjax.counts.builder import Counts
+from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 
 
@@ -63,6 +64,15 @@ def _feature_identity(links: Links) -> np.ndarray:
   return hashing.fingerprint(key_N, seed=links.of.index) >> np.uint64(32)
 
 
+def _target(links: Links) -> np.ndarray:
+  return links.of.counts.table.word_L.take(links.link_N)
+
+
+def _is_repeat(links: Links) -> np.ndarray:
+  key_N = links.of.counts.table.key_R.take(links.row_N)
+  return key_N == fingerprints.context_keys(_target(links)[:, None])
+
+
 def _feature_diversity(links: Links) -> np.ndarray:
   start_R = links.of.counts.table.start_R
   return start_R.take(links.row_N + 1) - start_R.take(links.row_N)
@@ -77,7 +87,9 @@ def _link_diversity(links: Links) -> np.ndarray:
 META_FEATURES = {
   "type": MetaFeature(lambda links: np.full(len(links.row_N), links.of.index)),
   "feature": MetaFeature(_feature_identity),
-  "target": MetaFeature(lambda links: links.of.counts.table.word_L.take(links.link_N)),
+  "target": MetaFeature(_target),
+  # Whether the feature is one word, and the target is that word again.
+  "repeat": MetaFeature(_is_repeat),
   "feature_count": MetaFeature(lambda links: links.total_N, is_count=True),
   "link_count": MetaFeature(lambda links: links.count_N, is_count=True),
   # How many distinct words follow the feature, and how many precede the link.
