@@ -1,0 +1,161 @@
+"""The model file: its layout, damage to it, and failed writes."""
+
+import json
+import os
+import struct
+
+import hypothesis
+import numpy as np
+import pytest
+import xxhash
+from hypothesis import strategies as st
+
+import snmjax
+from snmjax.formats import atomic, model_file
+from tests import helpers
+
+PREAMBLE = struct.Struct("<8sIIQQ")
+DAMAGE = hypothesis.settings(derandomize=True, deadline=None, max_examples=100)
+
+
+@pytest.fixture(scope="module", params=["kn5", "snm5"])
+def data(request, tmp_path_factory):
+  path = tmp_path_factory.mktemp("whole") / "model.snm"
+  helpers.trained(request.param).save(path)
+  return path.read_bytes()
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+  path = tmp_path_factory.mktemp("damaged") / "model.snm"
+
+  def write(data):
+    path.unlink(missing_ok=True)  # An earlier model may still map the old file.
+    path.write_bytes(data)
+    return path
+
+  return write
+
+
+def first_array(data):
+  return PREAMBLE.size + PREAMBLE.unpack_from(data)[2]
+
+
+def flipped(data, at, bit):
+  return data[:at] + bytes([data[at] ^ 1 << bit]) + data[at + 1 :]
+
+
+def test_the_documented_layout_is_enough_to_read_it(data, written):
+  magic, version, _, file_bytes, checksum = PREAMBLE.unpack_from(data)
+  header = data[PREAMBLE.size : first_array(data)]
+  assert (magic, version, file_bytes) == (b"\x89SNMJAX\n", 1, len(data))
+  assert checksum == xxhash.xxh3_64_intdigest(data[:24] + header)
+  header = json.loads(header)
+  vocabulary = header["root"]["fields"]["reader"]["fields"]["vocabulary"]["fields"]
+  entry = header["arrays"][vocabulary["spelling_B"]["array"]]
+  start = first_array(data) + entry["at"]
+  spelling = data[start : start + entry["shape"][0]]
+  assert start % 64 == 0
+  assert xxhash.xxh3_64_hexdigest(spelling) == entry["xxh3"]
+  assert spelling.decode().split() == snmjax.load(written(data)).vocabulary
+
+
+def test_a_tree_of_values_and_arrays_comes_back(tmp_path, monkeypatch):
+  monkeypatch.setattr(model_file, "_PIECE_BYTES", 128)
+  arrays = [
+    np.arange(600, dtype=">i4").reshape(20, 30).T,
+    np.zeros((0, 3), np.float16),
+    np.array([True, False]),
+  ]
+  plain = {"array": "é", 3: [None, 1.5, -np.inf]}
+  model_file.save([plain, arrays], tmp_path / "tree")
+  model_file.verify(tmp_path / "tree")
+  got_plain, got_arrays = model_file.load(tmp_path / "tree")
+  assert got_plain == plain
+  np.testing.assert_equal(got_arrays, arrays)
+  with pytest.raises(snmjax.Error, match="holds no model"):
+    snmjax.load(tmp_path / "tree")
+
+
+@DAMAGE
+@hypothesis.given(st.integers(1, 40) | st.integers(1, 10**6))
+def test_a_cut_file_is_refused(data, written, size):
+  with pytest.raises(snmjax.Error, match="cut short"):
+    model_file.load(written(data[: size % (len(data) - 1) or 1]))
+
+
+@DAMAGE
+@hypothesis.given(st.integers(0, 31) | st.integers(0, 10**6), st.integers(0, 7))
+def test_a_damaged_header_is_refused_on_loading(data, written, at, bit):
+  with pytest.raises(snmjax.Error, match=r"damaged|cut short"):
+    model_file.load(written(flipped(data, at % first_array(data), bit)))
+
+
+@DAMAGE
+@hypothesis.given(st.integers(0, 10**6), st.integers(0, 7))
+def test_any_flipped_bit_fails_verification(data, written, at, bit):
+  with pytest.raises(snmjax.Error, match=r"damaged|cut short"):
+    model_file.verify(written(flipped(data, at % len(data), bit)))
+
+
+def test_scoring_stays_in_bounds_whichever_array_is_noise(data, written):
+  rng = np.random.default_rng(0)
+  for entry in json.loads(data[PREAMBLE.size : first_array(data)])["arrays"]:
+    start = first_array(data) + entry["at"]
+    size = np.dtype(entry["dtype"]).itemsize * np.prod(entry["shape"])
+    for noise in (rng.bytes(size), b"\xff" * size, bytes(size)):
+      model = snmjax.load(written(data[:start] + noise + data[start + size :]))
+      with np.errstate(all="ignore"):
+        assert model.score(helpers.TEST).shape == (len(helpers.TEST),)
+        assert len(model.next_probs("w0 w1")) == len(model.reader.vocabulary)
+
+
+@pytest.mark.parametrize(
+  ("change", "message"),
+  [
+    (lambda data: b"", "is empty"),
+    (lambda data: b"some text\n" * 9, "not an snmjax model"),
+    (lambda data: data + b"\n", "is damaged"),
+    (lambda data: data[:8] + b"\x02" + data[9:], "version 2.*Upgrade"),
+  ],
+)
+def test_other_files_are_refused(data, written, change, message):
+  with pytest.raises(snmjax.Error, match=message):
+    model_file.load(written(change(data)))
+
+
+def test_a_class_that_is_not_listed_is_never_built(data, written):
+  header = data[PREAMBLE.size : first_array(data)].replace(b'"table"', b'"os/sy"')
+  checksum = struct.pack("<Q", xxhash.xxh3_64_intdigest(data[:24] + header))
+  with pytest.raises(snmjax.Error, match="does not know"):
+    model_file.load(written(data[:24] + checksum + header + data[first_array(data) :]))
+
+
+def test_a_full_disk_leaves_the_old_model(tmp_path, monkeypatch):
+  def fail(descriptor):
+    raise OSError(28, "No space left on device")
+
+  (tmp_path / "model.snm").write_bytes(b"old")
+  monkeypatch.setattr(os, "fsync", fail)
+  with pytest.raises(snmjax.Error, match="Free some space"):
+    helpers.trained("kn5").save(tmp_path / "model.snm")
+  assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_loaded_model_may_be_saved_over_its_own_file(data, written):
+  path = written(data)
+  model = snmjax.load(path)
+  want = model.score(helpers.TEST)
+  model.save(path)
+  assert path.read_bytes() == data
+  np.testing.assert_array_equal(model.score(helpers.TEST), want)
+
+
+def test_replacing_keeps_a_link_and_a_mode(tmp_path):
+  target, link = tmp_path / "target", tmp_path / "link"
+  target.touch(mode=0o600)
+  link.symlink_to(target)
+  with atomic.replacing(link) as file:
+    file.write(b"new")
+  assert link.is_symlink()
+  assert (target.read_bytes(), target.stat().st_mode & 0o777) == (b"new", 0o600)

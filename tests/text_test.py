@@ -1,0 +1,263 @@
+"""From bytes to sentences: file forms, tokenisers, limits and documents."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import threading
+import unicodedata
+
+import hypothesis
+import numpy as np
+import pytest
+import sentencepiece
+from hypothesis import strategies as st
+
+import snmjax
+from snmjax.text import reader, sources, streams, tokenizer
+from snmjax.text.tokenizer import Tokenizer
+from snmjax.text.vocabulary import Vocabulary
+from tests import helpers
+
+CLEAN = "the café is open\nnaïve 語 🙂 text\nlast line\n"
+WANT = [line.split() for line in CLEAN.splitlines()]
+ZSTD = streams.compressor("name.zst")
+
+FORMS = {
+  "clean": CLEAN.encode(),
+  "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
+  "marks of joined files": CLEAN.replace("\nl", "\n\ufeffl").encode("utf-8-sig"),
+  "utf-16-le": codecs.BOM_UTF16_LE + CLEAN.encode("utf-16-le"),
+  "utf-16-be": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+  "utf-32": CLEAN.encode("utf-32"),
+  "crlf": CLEAN.replace("\n", "\r\n").encode(),
+  "cr": CLEAN.replace("\n", "\r").encode(),
+  "no final newline": CLEAN.rstrip().encode(),
+  "tabs": CLEAN.replace(" ", "\t").encode(),
+  "repeated spaces": CLEAN.replace(" ", "   ").replace("\n", " \n ").encode(),
+  "no-break spaces": CLEAN.replace(" ", "\xa0").encode(),
+  "wide spaces": CLEAN.replace(" ", "\u3000 \u2009").encode(),
+  "nfd": unicodedata.normalize("NFD", CLEAN).encode(),
+  "blank lines": ("\n" + CLEAN.replace("\n", "\n\n \xa0\n")).encode(),
+  "sentence marks": re.sub("(.+)", r"<s> \1 </s>", CLEAN).encode(),
+  "gzip": gzip.compress(CLEAN.encode()),
+  "gzip members": b"".join(gzip.compress(part) for part in (b"th", CLEAN[2:].encode())),
+  "gzip of utf-16": gzip.compress(CLEAN.replace("\n", "\r\n").encode("utf-16")),
+  "bz2": bz2.compress(CLEAN.encode()),
+  "xz": lzma.compress(CLEAN.encode()),
+  "zstd": ZSTD.compress(CLEAN.encode()),
+}
+
+
+@pytest.fixture(params=[5, streams.BLOCK_BYTES], ids=["tiny blocks", "one block"])
+def any_block_size(request, monkeypatch):
+  monkeypatch.setattr(streams, "BLOCK_BYTES", request.param)
+
+
+@pytest.fixture
+def file_of(tmp_path):
+  def write(data, encoding=None):
+    (tmp_path / "text").write_bytes(data)
+    return sources.File(tmp_path / "text", encoding)
+
+  return write
+
+
+def reader_of(words="", **settings):
+  return reader.Reader(Tokenizer(**settings), Vocabulary.from_words(words))
+
+
+def sentences_of(source, **settings):
+  """Returns each sentence's tokens, without its </s>."""
+  found = []
+  for passage in map(reader_of(**settings).passage, source.blocks()):
+    tokens, ends = passage.tokens(), passage.end_S.tolist()
+    found += [tokens[a : b - 1] for a, b in zip([0, *ends], ends, strict=False)]
+  return found
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_reads_like_a_clean_file(form, file_of, any_block_size):
+  assert sentences_of(file_of(FORMS[form])) == WANT
+
+
+@pytest.mark.parametrize("form", ["crlf", "utf-16-le", "gzip", "bz2", "xz", "zstd"])
+def test_a_pipe_may_deliver_a_byte_at_a_time(form, tmp_path):
+  os.mkfifo(tmp_path / "pipe")
+
+  def feed():
+    with open(tmp_path / "pipe", "wb", buffering=0) as pipe:
+      for byte in FORMS[form]:
+        pipe.write(bytes([byte]))
+
+  threading.Thread(target=feed, daemon=True).start()
+  assert sentences_of(sources.File(tmp_path / "pipe")) == WANT
+
+
+def test_crlf_across_a_seam_is_one_line_end(file_of, any_block_size):
+  source = file_of(b"abcd\r\nefg\r\n\r\nh\r\n")
+  want = [["abcd"], ["efg"], [], ["h"]]
+  assert sentences_of(source, blank_is_sentence=True) == want
+
+
+@hypothesis.settings(derandomize=True, deadline=None, max_examples=60)
+@hypothesis.given(st.lists(st.text("ab\u0301é語🙂 \t\xa0\u2003", max_size=30)))
+def test_tokens_are_those_of_str_split(lines):
+  want = [unicodedata.normalize("NFC", line).split() for line in lines]
+  assert sentences_of(sources.Lines(lines), blank_is_sentence=True) == want
+
+
+@hypothesis.settings(derandomize=True, deadline=None, max_examples=100)
+@hypothesis.given(st.sampled_from(list(FORMS)), st.integers(0, 200), st.binary())
+def test_damaged_text_is_read_or_refused(tmp_path_factory, form, cut, junk):
+  path = tmp_path_factory.getbasetemp() / "damaged"
+  path.write_bytes(FORMS[form][:cut] + junk)
+  try:
+    sentences = sentences_of(sources.File(path))
+  except snmjax.Error as error:
+    assert str(path) in str(error)
+  else:
+    assert all(token.strip(" \n") for tokens in sentences for token in tokens)
+
+
+@pytest.mark.parametrize(
+  ("data", "encoding", "message"),
+  [
+    ("one\ntwo\ncafé\n".encode("cp1252"), None, "text, line 3: .*--encoding"),
+    (b"one\n\x7fELF\0\0", None, "line 2: .*binary"),
+    ("one\n".encode("utf-16-le"), None, "--encoding=utf-16-le"),
+    (b"one\ntwo \x81\n", "cp1252", "line 2 cannot be decoded"),
+    (b"one\n", "klingon", "not a text encoding"),
+    (b"one\n", "base64", "not a text encoding"),
+    *((FORMS[f][:-6], None, "cut short") for f in ("gzip", "bz2", "xz", "zstd")),
+  ],
+)
+def test_bad_bytes_are_refused(data, encoding, message, file_of, any_block_size):
+  with pytest.raises(snmjax.Error, match=message):
+    sentences_of(file_of(data, encoding))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-le", "shift_jis", "utf-8-sig"])
+def test_encoding_reads_other_bytes(encoding, file_of, any_block_size):
+  text = "日本 語" if encoding == "shift_jis" else "un café"
+  assert sentences_of(file_of(text.encode(encoding), encoding)) == [text.split()]
+
+
+@pytest.mark.parametrize(
+  ("settings", "line", "want"),
+  [
+    ({}, "Don't, STOP.", "Don't, STOP."),
+    ({"lowercase": True}, "ÉCOLE <UNK>", "école <unk>"),
+    ({"kind": "words"}, "Don't re-do 3.5, (ok)?", "Don't re-do 3.5 , ( ok ) ?"),
+    ({"kind": "words"}, "<s> हिन्दी <unk>. </s>", "हिन्दी <unk> ."),
+    ({"kind": "chars"}, " ab  e\u0301 ", "a b ▁ é"),
+    ({"kind": "chars"}, "<s> a <unk> </s>", "a ▁ <unk>"),
+    ({"line_tags": True}, "New York\tpizza\tnear me", "pizza near me"),
+  ],
+)
+def test_tokenisers(settings, line, want):
+  assert sentences_of(sources.Lines([line]), **settings) == [want.split()]
+
+
+def test_a_model_carries_its_sentencepiece_tokeniser(tmp_path):
+  proto, path = io.BytesIO(), tmp_path / "pieces.model"
+  sentencepiece.SentencePieceTrainer.train(
+    sentence_iterator=iter(helpers.TRAIN),
+    model_writer=proto,
+    vocab_size=20,
+    minloglevel=2,
+  )
+  path.write_bytes(proto.getvalue())
+  settings = {"text.tokenizer": path}
+  snmjax.train(helpers.TRAIN, config="kn5", overrides=settings).save(tmp_path / "m")
+  path.unlink()
+  pieces = sentencepiece.SentencePieceProcessor(model_proto=proto.getvalue()).encode
+  (block,) = sources.Lines(["<s> w12 w3 <unk> w1 </s>"]).blocks()
+  got = snmjax.load(tmp_path / "m").reader.passage(block).tokens()
+  want = [*pieces("w12 w3", out_type=str), "<unk>", *pieces("w1", out_type=str)]
+  assert got == [*want, "</s>"]
+
+
+@pytest.mark.parametrize("data", [b"", b"a list\nof words\n"])
+def test_another_file_is_no_sentencepiece_model(data, file_of):
+  with pytest.raises(snmjax.Error, match="not a SentencePiece model"):
+    snmjax.train(["a"], config="kn5", overrides={"text.tokenizer": file_of(data).path})
+
+
+def test_marks_inside_a_line_are_unknown_words():
+  (block,) = sources.Lines(["a </s> <s> <unk> new"]).blocks()
+  passage = reader_of("a").passage(block)
+  assert passage.text.word_T.tolist() == [2, 1, 1, 1, 1, 0]
+  assert passage.oov_N.tolist() == [False, True, True, False, True, False]
+
+
+def test_a_tag_covers_its_line(any_block_size):
+  lines = ["é\ta a", "a", "", "y\ta", " e\u0301 \ta"]
+  tag_T = reader_of("a", line_tags=True).read(sources.Lines(lines)).tag_T
+  first, other = tag_T[0], tag_T[5]
+  assert len({0, first, other}) == 3
+  assert tag_T.tolist() == [first] * 3 + [0] * 2 + [other] * 2 + [first] * 2
+
+
+def test_a_line_of_ten_million_words_is_ordinary(file_of):
+  text = reader_of("ab").read(file_of(b"a b " * 5_000_000))
+  assert np.bincount(text.word_T).tolist() == [1, 0, 5_000_000, 5_000_000]
+  assert text.reach_T[[0, 1, -1]].tolist() == [1, 2, 255]
+
+
+def test_limits_name_the_line(file_of, monkeypatch):
+  source = file_of(b"a\nb " + b"x" * (tokenizer.MAX_TOKEN_BYTES + 1))
+  with pytest.raises(snmjax.Error, match="line 2: a token of 1,048,577 bytes"):
+    sentences_of(source)
+  monkeypatch.setattr(streams, "MAX_LINE_BYTES", 1000)
+  with pytest.raises(snmjax.Error, match="line 2 is longer than the limit"):
+    sentences_of(source)
+
+
+@hypothesis.settings(derandomize=True, deadline=None, max_examples=50)
+@hypothesis.given(st.lists(st.sampled_from(["", "a", "a a a"])), st.integers(1, 12))
+def test_blank_lines_divide_documents_wherever_blocks_end(lines, block_bytes):
+  want, size, is_closed = [0], 0, False
+  for line in lines:
+    if line and is_closed and size:
+      want.append(size)
+    size, is_closed = size + (len(line.split()) + 1 if line else 0), not line
+  with pytest.MonkeyPatch.context() as patch:
+    patch.setattr(streams, "BLOCK_BYTES", block_bytes)
+    text = reader_of("a").read(sources.Lines(lines))
+    whole = reader_of("a", blank_is_sentence=True).read(sources.Lines(lines))
+  assert (len(text), text.document_D.tolist()) == (size, want)
+  assert (len(whole), whole.document_D.tolist()) == (size + lines.count(""), [0])
+
+
+def test_history_crosses_blocks_and_stops_at_blank_lines(monkeypatch):
+  model = helpers.trained("snm10_skip_sentence")
+  first, second = helpers.VALID * 3, helpers.TEST
+  lines = [*first, "", *second]
+  want = model.score(lines, in_order=True)
+  assert not np.allclose(want, model.score(lines))
+  np.testing.assert_allclose(want[-len(second) :], model.score(second, in_order=True))
+  monkeypatch.setattr(streams, "BLOCK_BYTES", 200)
+  np.testing.assert_allclose(model.score(lines, in_order=True), want)
+  total = want.sum() - want[len(first)]
+  assert model.evaluate(lines).log10_prob == pytest.approx(total)
+
+
+def test_a_list_holds_paths_or_lines(tmp_path):
+  (tmp_path / "a").write_text("x\n")
+  present = str(tmp_path / "a")
+  assert [s.name for s in sources.as_sources([present, present])] == [present] * 2
+  (lines,) = sources.as_sources(["see notes.txt", "."])
+  assert sentences_of(lines) == [["see", "notes.txt"], ["."]]
+  for paths in ([present, "mistyped.txt"], ["mistyped.txt.gz"]):
+    with pytest.raises(snmjax.Error, match=r"mistyped\S+ no such file"):
+      sources.as_sources(paths)
+
+
+@pytest.mark.parametrize("text", [[["a", "b"]], [b"a b"], ["\ud800"], 7])
+def test_lines_must_be_strings(text):
+  with pytest.raises(snmjax.Error, match=r"string|iterable"):
+    snmjax.train(text, config="kn5")
