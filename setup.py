@@ -14,10 +14,10 @@ EXTRAS["all"] = sorted({name for names in EXTRAS.values() for name in names})
 EXTRAS["test"] = [
   *EXTRAS["all"],
   "hypothesis",
-  "mypy",
+  "mypy~=2.4.1",  # Pinned like ruff: a new release brings new complaints.
   "pytest",
   "pytest-xdist",
-  "ruff",
+  "ruff~=0.17.7",
 ]
 
 setuptools.setup(
