@@ -1,0 +1,82 @@
+"""Counts and discounts the generalized LM's tables."""
+
+import numpy as np
+
+from snmjax import arrays, hashing, parallel, progress, workspace
+from snmjax.counts import builder, records
+from snmjax.counts.table import Table
+from snmjax.features import fingerprints
+from snmjax.models.backoff import discounting
+from snmjax.models.glm import buckets, lattice
+from snmjax.models.glm.model import Node
+from snmjax.native import kernel
+from snmjax.text.corpus import Corpus
+
+
+def fillers(bits: int, words: int) -> builder.Witness | None:
+  """Returns the witness of a pattern's continuation counts, or None for raw counts.
+
+  It is what jointly fills the pattern's gaps and the place to its left, where that lies
+  inside the window. For a plain n-gram, these are Kneser-Ney's counts.
+  """
+  places = range(min(bits.bit_length() + 1, words))
+  distance_G = np.array([k + 1 for k in places if not bits >> k & 1], np.int64)
+  if not len(distance_G):
+    return None
+  return lambda text, event_N: _hash_words(
+    text.word_T, text.reach_T, event_N, distance_G
+  )
+
+
+@kernel
+def _hash_words(
+  word_T: np.ndarray, reach_T: np.ndarray, event_N: np.ndarray, distance_G: np.ndarray
+) -> np.ndarray:
+  witness_N = np.empty(len(event_N), np.uint32)
+  for i, event in enumerate(event_N):
+    state = np.uint64(0)
+    for distance in distance_G:
+      word = fingerprints.word_back(word_T, reach_T, event, distance)
+      state = hashing.extend(state, word)
+    # An n-gram that starts with <s> has no filler, and keeps its raw count.
+    is_filled = distance_G[0] <= reach_T[np.uint64(event)]
+    witness = hashing.finish(state) % np.uint64(records.UNIQUE)
+    witness_N[i] = witness if is_filled else np.uint64(records.UNIQUE)
+  return witness_N
+
+
+def row_buckets(table: Table, count_L: np.ndarray) -> np.ndarray:
+  bucket_R = workspace.empty(table.rows, np.uint8)
+
+  def classify(rows: range) -> None:
+    start_R = table.start_R[rows.start : rows.stop + 1].astype(np.int64)
+    count_N = count_L[start_R[0] : start_R[-1]].astype(np.int64)
+    buckets.classify(start_R - start_R[0], count_N, bucket_R[rows.start : rows.stop])
+
+  parallel.run(classify, table.row_spans())
+  return arrays.frozen(bucket_R)
+
+
+def count_nodes(corpus: Corpus, words: int, warn: bool = True) -> list[Node]:
+  """Returns the discounted table of every pattern over this many context words."""
+  nodes, fell_back = [], 0
+  for bits in progress.track(range(1 << words), "Counting", "table"):
+    pattern = lattice.pattern_of(bits)
+    counts = builder.count(pattern, corpus.text, witness=fillers(bits, words))
+    if not bits:
+      counts = builder.with_every_word(counts, len(corpus.vocabulary), unseen=0)
+    table = counts.table
+    count_L = counts.count_L if counts.distinct_L is None else counts.distinct_L
+    discounts = discounting.modified_discounts(discounting.counts_of_counts(count_L))
+    fell_back += discounts is None
+    discounts = discounts or discounting.FALLBACK
+    shares = discounting.discount(table, count_L, discounts)
+    nodes.append(Node(table, count_L, discounts, *shares, row_buckets(table, count_L)))
+  if fell_back and warn:
+    progress.log.warning(
+      "Too few rare n-grams to estimate discounts for %d of %d patterns; falling back "
+      "to 0.5, 1 and 1.5.",
+      fell_back,
+      len(nodes),
+    )
+  return nodes
