@@ -4,14 +4,27 @@
 >>> model.evaluate("test.txt").perplexity
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from snmjax.config import get_config
 from snmjax.errors import Error
 from snmjax.loading import load
-from snmjax.mixing import mix, mix_scores, mix_weights
 from snmjax.model import Model
-from snmjax.rescoring import rescore
 from snmjax.text.json_lines import JsonLines
 from snmjax.training import train
+
+if TYPE_CHECKING:
+  from snmjax.mixing import mix, mix_scores, mix_weights
+  from snmjax.rescoring import rescore
+
+# Importing these would cost every other command a hundredth of a second.
+_ON_DEMAND = {
+  "mix": "mixing",
+  "mix_scores": "mixing",
+  "mix_weights": "mixing",
+  "rescore": "rescoring",
+}
 
 __all__ = [
   "Error",
@@ -25,3 +38,9 @@ __all__ = [
   "rescore",
   "train",
 ]
+
+
+def __getattr__(name: str) -> Any:
+  if name not in _ON_DEMAND:
+    raise AttributeError(f"module 'snmjax' has no attribute {name!r}")
+  return getattr(importlib.import_module(f"snmjax.{_ON_DEMAND[name]}"), name)

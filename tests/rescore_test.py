@@ -76,6 +76,8 @@ def test_several_scores_beside_mostly_empty_hypotheses(tmp_path):
   [
     (SPEECH, "b\nc\tz\na\tx  y", ["x y", ""]),
     (SPEECH, "a x y\nb z", ["x y", "z"]),
+    (SPEECH, '"a"\t"x"\nb\t"y ""z"""', ["x", 'y "z"']),
+    (SPEECH, 'a\t" x "\nb\t"y', ['" x "', '"y']),
     (MOSES, "1 x\n0 y", ["1 x", "0 y"]),
     (MOSES, "1\n0", ["1", "0"]),
     (MOSES, "1\tx\n0\ty", ["y", "x"]),
@@ -98,6 +100,8 @@ def test_references(tmp_path, text, reference, want):
     (MOSES + "1 ||| w0", "", "line 4 is not like"),
     (SPEECH, "a\tw0", "no reference for 'b'"),
     (SPEECH, "a\tw0\na\tw1", "line 2 gives a a second"),
+    (SPEECH, "a\tw0\tremark\nb\tw1", "line 1 has 2 tabs"),
+    (SPEECH, "a\nb", "no words"),
     (MOSES, "w0", "ids up to 1"),
   ],
 )

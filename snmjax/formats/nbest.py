@@ -21,6 +21,7 @@ from snmjax.text.tokenizer import Tokenizer
 _MOSES = "id ||| hypothesis ||| features ||| total"
 _SPEECH = "id, score and hypothesis with tabs between"
 _MAX_SCORE = 1e100  # Its square must not overflow.
+_QUOTED = re.compile(r'"(?:[^"]|"")*"')
 _HEADING = re.compile(r"(?!nan$|inf$|infinity$)[a-z][\w ()-]*", re.IGNORECASE)
 
 
@@ -62,6 +63,18 @@ def _lines(path: str | os.PathLike, encoding: str | None) -> Iterator[_Line]:
       yield _Line(f"{block.name}, line {number}", line.strip())
 
 
+def _fields(text: str) -> list[str]:
+  """Splits at tabs, and undoes a CSV writer's quoting but not a quotation's."""
+  fields = text.split("\t")
+  all_quoted = _QUOTED.fullmatch(fields[0])
+  return [
+    field[1:-1].replace('""', '"')
+    if (all_quoted or '""' in field) and _QUOTED.fullmatch(field)
+    else field
+    for field in fields
+  ]
+
+
 def _score(field: str, place: str) -> float:
   try:
     score = float(field.replace("\u2212", "-"))
@@ -84,7 +97,7 @@ def _moses_entries(lines: list[_Line]) -> Iterator[_Entry]:
 
 
 def _speech_entries(lines: list[_Line]) -> Iterator[_Entry]:
-  rows = [(place, text.split("\t")) for place, text in lines]
+  rows = [(place, _fields(text)) for place, text in lines]
   place, first = rows[0]
   if len(rows) > 1 and len(first) > 2 and _HEADING.fullmatch(first[1].strip()):
     progress.log.info("Taking %s as a header.", place)
@@ -147,6 +160,8 @@ def read_references(
     found = _by_position(name, [line.text for line in lines], lists)
   else:
     found = _by_id(name, lines, lists)
+  if not any(found):
+    raise Error(f"{name} has no words for any list. Give the right answers in it.")
   return [" ".join(reference.split()) for reference in found]
 
 
@@ -172,10 +187,12 @@ def _by_position(name: str, texts: list[str], lists: Lists) -> list[str]:
 def _by_id(name: str, lines: list[_Line], lists: Lists) -> list[str]:
   known, found = set(lists.ids), dict[str, str]()
   for place, text in lines:
-    key, _, words = text.partition("\t")
-    if key.strip() not in known:  # Kaldi puts a space after the id.
-      key, _, words = text.partition(" ")
-    key = key.strip()
+    key, *rest = _fields(text)
+    if len(rest) > 1:
+      raise Error(f"{place} has {len(rest)} tabs. Give an id, one tab and the words.")
+    if not rest and key not in known:  # Kaldi puts a space after the id.
+      key, *rest = key.split(" ", 1)
+    key, words = key.strip(), "".join(rest)
     if key in known and found.setdefault(key, words) != words:
       raise Error(f"{place} gives {key} a second reference. Keep one.")
   for key in lists.ids:
