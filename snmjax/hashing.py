@@ -131,3 +131,33 @@ class Numbering:
 def factorize(key_N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
   """Returns each key's number and each number's first index: np.unique, unsorted."""
   return Numbering(min(len(key_N), 2**15 - 1)).add(key_N)
+
+
+class Sieve:
+  """Lets some keys through, and about 3% of the others. It fits in the cache."""
+
+  def __init__(self, key_N: np.ndarray) -> None:
+    self._shift = np.uint64(64 - (32 * len(key_N) + 63).bit_length())
+    bit_B = np.zeros(1 << (64 - int(self._shift)), bool)
+    bit_B[key_N >> self._shift] = True
+    self._byte_B = np.packbits(bit_B, bitorder="little")
+
+  def sift(
+    self, item_N: np.ndarray, key_N: np.ndarray
+  ) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the items and keys that pass."""
+    return _sift(self._byte_B, self._shift, item_N, key_N)
+
+
+@kernel
+def _sift(
+  byte_B: np.ndarray, shift: Any, item_N: np.ndarray, key_N: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+  item_M, key_M, size = np.empty_like(item_N), np.empty_like(key_N), np.uint64(0)
+  for i in range(len(key_N)):
+    bit = key_N[i] >> shift
+    item_M[size], key_M[size] = item_N[i], key_N[i]
+    size += (
+      np.uint64(byte_B[bit >> np.uint64(3)]) >> (bit & np.uint64(7))
+    ) & np.uint64(1)
+  return item_M[: np.int64(size)], key_M[: np.int64(size)]

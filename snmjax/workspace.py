@@ -1,6 +1,7 @@
 """Memory for arrays that grow with the corpus."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -15,8 +16,9 @@ def empty(length: int, dtype: DTypeLike) -> np.ndarray:
 
 
 def concatenate(parts: Sequence[np.ndarray]) -> np.ndarray:
-  whole = empty(sum(map(len, parts)), np.result_type(*{part.dtype for part in parts}))
-  return np.concatenate(parts, out=whole)
+  shape = sum(map(len, parts)), *parts[0].shape[1:]
+  whole = empty(math.prod(shape), np.result_type(*{part.dtype for part in parts}))
+  return np.concatenate(parts, out=whole.reshape(shape))
 
 
 @contextlib.contextmanager

@@ -81,6 +81,8 @@ def count(
   classes: fingerprints.Classes | None = None,
   witness: Witness | None = None,
   block_events: int = 0,
+  given_V: np.ndarray | None = None,
+  only_keys: np.ndarray | None = None,
 ) -> Counts:
   """Counts a pattern's links.
 
@@ -91,14 +93,21 @@ def count(
     classes: The clusterings that the pattern reads.
     witness: If given, each link also counts its distinct witnesses.
     block_events: If given, it also counts the blocks of this many events that hold it.
+    given_V: If given, each row is split by this class of the target word.
+    only_keys: If given, other rows may be left out.
   """
   span = range(len(text)) if span is None else span
   # One row would be one partition, and so one thread: spread it by word instead.
-  is_one_row = not (pattern.back or pattern.slide or pattern.tagged)
+  is_one_row = given_V is None and not (pattern.back or pattern.slide or pattern.tagged)
+  wanted = None if only_keys is None or is_one_row else hashing.Sieve(only_keys)
 
   def occurrences(chunk: range) -> Occurrences:
     event_N = np.arange(chunk.start, chunk.stop)
     event_F, key_F = fingerprints.features(pattern, text, event_N, classes)
+    if given_V is not None:
+      key_F = hashing.fingerprint(key_F, given_V.take(text.word_T.take(event_F)))
+    if wanted:
+      event_F, key_F = wanted.sift(event_F, key_F)
     word_F = fingerprints.targets(pattern, text, event_F, classes)
     return Occurrences(
       hashing.fingerprint(word_F) if is_one_row else key_F,

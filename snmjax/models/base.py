@@ -1,6 +1,8 @@
 """What every family provides, and all that tasks may rely on."""
 
 import abc
+import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -79,3 +81,9 @@ class Scorer(abc.ABC):
 
 def last_event(text: Text) -> range:
   return range(len(text) - 1, len(text))
+
+
+def leading_orders(by_order: Mapping[int, Table]) -> list[Table]:
+  """Returns the tables of orders 1, 2, ..., up to the first that is missing."""
+  orders = itertools.takewhile(by_order.__contains__, itertools.count(1))
+  return [by_order[order] for order in orders]

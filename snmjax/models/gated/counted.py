@@ -1,0 +1,245 @@
+"""Channels from a count table.
+
+A row splits into distributions over its T targets. With c a link's count, n its number
+of distinct words to the left, and b the number of blocks of text that hold it:
+
+  u = 1 / T    c = (c - 1) / sum (c - 1)    and likewise n and b
+
+Every smoothing by discounts is some mixture of these. A channel whose total is 0 is
+masked.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snmjax import arrays, parallel, workspace
+from snmjax.counts.builder import Counts
+from snmjax.counts.table import Table
+from snmjax.features.pattern import Pattern
+from snmjax.models.gated.expert import Evidence, Expert, Scene
+from snmjax.native import kernel, prefetch
+
+STATISTICS = "cnb"
+_AHEAD = 16
+
+
+class _Rows(NamedTuple):
+  query_F: np.ndarray
+  row_F: np.ndarray
+  sharers_KxN: np.ndarray | None  # For a tied skip, the rows in each channel's mean.
+
+
+@dataclasses.dataclass(frozen=True)
+class Counted(Expert):
+  """One table's channels. A tied skip fires several rows, and gives their mean.
+
+  Attributes:
+    pattern: What makes a row.
+    source: The training file that was counted, from 0, or None for all of them.
+    statistics: Which of c, n and b it has: J letters. It always has u.
+    table: The rows and links.
+    excess_LxJ: Each statistic of each link, less one.
+    row_RxS: Each row's J totals, then its count and its largest link's count.
+  """
+
+  pattern: Pattern
+  source: int | None
+  statistics: str
+  table: Table
+  excess_LxJ: np.ndarray
+  row_RxS: np.ndarray
+
+  @classmethod
+  def of(
+    cls, pattern: Pattern, source: int | None, statistics: str, counts: Counts
+  ) -> "Counted":
+    table = counts.table
+    named: dict[str, Any] = {
+      "c": counts.count_L,
+      "n": counts.distinct_L,
+      "b": counts.blocks_L,
+    }
+    columns = [named[letter] for letter in statistics]
+
+    def summarise(rows: range) -> tuple[np.ndarray, np.ndarray]:
+      start_R = table.start_R[rows.start : rows.stop + 1].astype(np.int64)
+      links = slice(start_R[0], start_R[-1])
+      excess_LxJ = np.empty((links.stop - links.start, len(columns)), np.int64)
+      for j, column in enumerate(columns):
+        excess_LxJ[:, j] = column[links]
+      excess_LxJ -= 1
+      count_L = counts.count_L[links].astype(np.int64)
+      row_RxS = _row_totals(start_R - links.start, excess_LxJ, count_L)
+      return arrays.narrow(excess_LxJ), arrays.narrow(row_RxS)
+
+    # The empty part sets the least type, so that few kernels are compiled.
+    parts = [
+      (
+        np.zeros((0, len(columns)), np.uint16),
+        np.zeros((0, len(columns) + 2), np.uint16),
+      )
+    ]
+    parts += parallel.imap(summarise, table.row_spans(1 << 16))
+    packed = (arrays.frozen(workspace.concatenate(p)) for p in zip(*parts, strict=True))
+    return cls(pattern, source, statistics, table, *packed)
+
+  @property
+  def name(self) -> str:
+    source = "" if self.source is None else f" of source {self.source + 1}"
+    return f"({self.pattern}){source}"
+
+  @property
+  def channels(self) -> list[str]:
+    return ["u", *self.statistics]
+
+  @property
+  def inputs(self) -> int:
+    return len(self.statistics) + 4 + (self.pattern.slide is not None)
+
+  @property
+  def target_classes(self) -> int:
+    return self.pattern.target_classes
+
+  @property
+  def context_words(self) -> int:
+    return self.pattern.context_words
+
+  @property
+  def history(self) -> int:
+    return self.pattern.history
+
+  @property
+  def parameters(self) -> int:
+    return self.excess_LxJ.size + self.row_RxS.size
+
+  def observe(self, scene: Scene, out: Evidence) -> _Rows:
+    query_F, _, key_F, target_F = scene.active(self.pattern)
+    row_F = self.table.find_rows(key_F)
+    link_F = self.table.find_links(row_F, target_F)
+    is_tied = self.pattern.slide is not None
+    each, column_F = out, query_F
+    if is_tied:
+      each = Evidence.zeros(len(out.prob_KxN), self.inputs, len(row_F))
+      column_F = np.arange(len(row_F))
+    stats = self.table.start_R, self.excess_LxJ, self.row_RxS
+    _observe(*stats, row_F, link_F, column_F, *each)
+    counts_SxN = each.input_IxN[: len(self.statistics) + 2]
+    counts_SxN += 1
+    np.log(counts_SxN, out=counts_SxN)
+    return _Rows(query_F, row_F, _pool(query_F, *each, *out) if is_tied else None)
+
+  def spread(self, notes: _Rows, weight_KxN: np.ndarray, total_V: np.ndarray) -> None:
+    if notes.sharers_KxN is not None:
+      weight_KxN = weight_KxN / np.maximum(notes.sharers_KxN, 1)
+    stats = self.table.start_R, self.excess_LxJ, self.row_RxS
+    _spread(*stats, self.table.word_L, notes.row_F, notes.query_F, weight_KxN, total_V)
+
+
+@kernel
+def _row_totals(
+  start_R: np.ndarray, excess_LxJ: np.ndarray, count_L: np.ndarray
+) -> np.ndarray:
+  width = excess_LxJ.shape[1]
+  row_RxS = np.zeros((len(start_R) - 1, width + 2), np.int64)
+  for row in range(len(row_RxS)):
+    for link in range(np.uint64(start_R[row]), np.uint64(start_R[row + 1])):
+      for j in range(width):
+        row_RxS[row, j] += excess_LxJ[link, j]
+      row_RxS[row, width] += count_L[link]
+      row_RxS[row, width + 1] = max(row_RxS[row, width + 1], count_L[link])
+  return row_RxS
+
+
+@kernel
+def _observe(
+  start_R: np.ndarray,
+  excess_LxJ: np.ndarray,
+  row_RxS: np.ndarray,
+  row_F: np.ndarray,
+  link_F: np.ndarray,
+  column_F: np.ndarray,
+  prob_KxN: np.ndarray,
+  live_KxN: np.ndarray,
+  input_IxN: np.ndarray,
+) -> None:
+  """The inputs are each channel's total, the count C, T / C and the top share."""
+  width, one = excess_LxJ.shape[1], np.float32(1)
+  for i in range(len(row_F)):
+    ahead = min(i + _AHEAD, len(row_F) - 1)
+    prefetch(row_RxS, row_F[ahead] * (width + 2))
+    prefetch(excess_LxJ, link_F[ahead] * width)
+    if row_F[i] < 0:
+      continue
+    row, at = np.uint64(row_F[i]), np.uint64(column_F[i])
+    link, is_seen = np.uint64(max(link_F[i], 0)), np.float32(link_F[i] >= 0)
+    targets = max(np.float32(start_R[row + np.uint64(1)] - start_R[row]), one)
+    prob_KxN[0, at], live_KxN[0, at], input_IxN[0, at] = (
+      is_seen / targets,
+      True,
+      targets,
+    )
+    for j in range(width):
+      total = np.float32(row_RxS[row, j])
+      prob_KxN[j + 1, at] = is_seen * np.float32(excess_LxJ[link, j]) / max(total, one)
+      live_KxN[j + 1, at], input_IxN[j + 1, at] = total > 0, total
+    count = max(np.float32(row_RxS[row, width]), one)
+    input_IxN[width + 1, at] = count
+    input_IxN[width + 2, at] = targets / count
+    input_IxN[width + 3, at] = np.float32(row_RxS[row, width + 1]) / count
+
+
+@kernel
+def _pool(
+  query_F: np.ndarray,
+  prob_KxF: np.ndarray,
+  live_KxF: np.ndarray,
+  input_IxF: np.ndarray,
+  prob_KxN: np.ndarray,
+  live_KxN: np.ndarray,
+  input_IxN: np.ndarray,
+) -> np.ndarray:
+  """Averages each query's rows. The last input is how many there are."""
+  sharers_KxN = np.zeros(prob_KxN.shape, np.float32)
+  for k in range(len(prob_KxN)):
+    for f, query in enumerate(query_F):
+      sharers_KxN[k, query] += live_KxF[k, f]
+      prob_KxN[k, query] += prob_KxF[k, f]
+    for query in range(prob_KxN.shape[1]):
+      live_KxN[k, query] = sharers_KxN[k, query] > 0
+      prob_KxN[k, query] /= max(sharers_KxN[k, query], np.float32(1))
+  for i in range(len(input_IxN) - 1):
+    for f, query in enumerate(query_F):
+      input_IxN[i, query] += input_IxF[i, f] / max(sharers_KxN[0, query], np.float32(1))
+  for query in range(prob_KxN.shape[1]):
+    input_IxN[-1, query] = sharers_KxN[0, query]
+  return sharers_KxN
+
+
+@kernel
+def _spread(
+  start_R: np.ndarray,
+  excess_LxJ: np.ndarray,
+  row_RxS: np.ndarray,
+  word_L: np.ndarray,
+  row_F: np.ndarray,
+  query_F: np.ndarray,
+  weight_KxN: np.ndarray,
+  total_V: np.ndarray,
+) -> None:
+  width, last = excess_LxJ.shape[1], np.uint64(len(total_V) - 1)
+  scale_3 = np.zeros(3, np.float32)
+  for i, row in enumerate(row_F):
+    if row < 0:
+      continue
+    start = np.uint64(start_R[row])
+    stop = min(np.uint64(start_R[row + 1]), np.uint64(len(word_L)))
+    even = weight_KxN[0, query_F[i]] / np.float32(stop - start)
+    for j in range(width):
+      scale_3[j] = weight_KxN[j + 1, query_F[i]] / max(row_RxS[row, j], 1)
+    for link in range(start, stop):
+      value = even
+      for j in range(width):
+        value += scale_3[j] * np.float32(excess_LxJ[link, j])
+      total_V[min(np.uint64(word_L[link]), last)] += value

@@ -1,0 +1,132 @@
+"""What the gate mixes: experts, each of which offers a few distributions."""
+
+import abc
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snmjax import hashing
+from snmjax.features import fingerprints
+from snmjax.features.pattern import Pattern
+from snmjax.text.events import Text
+
+
+class Active(NamedTuple):
+  """The F features of a scene's queries."""
+
+  query_F: np.ndarray
+  event_F: np.ndarray
+  key_F: np.ndarray
+  target_F: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Scene:
+  """N queries: the events of a span, or one event asked once for each class.
+
+  Attributes:
+    text: The words, with whatever history the model reads.
+    span: The events.
+    classes: The model's clusterings.
+    given_V: If the target's class is given, the class of each word.
+    each_class: Asks about every class in turn, and not about the target's own.
+  """
+
+  text: Text
+  span: range
+  classes: fingerprints.Classes
+  given_V: np.ndarray | None = None
+  each_class: int = 0
+
+  def __len__(self) -> int:
+    return self.each_class or len(self.span)
+
+  @functools.cached_property
+  def event_N(self) -> np.ndarray:
+    return np.arange(self.span.start, self.span.stop)
+
+  @functools.cached_property
+  def word_N(self) -> np.ndarray:
+    return self.text.word_T[self.span.start : self.span.stop]
+
+  @functools.cached_property
+  def given_N(self) -> np.ndarray:
+    """The class that each query is given."""
+    assert self.given_V is not None
+    return np.arange(self.each_class) if self.each_class else self.given_V[self.word_N]
+
+  def active(self, pattern: Pattern) -> Active:
+    event_F, key_F = fingerprints.features(
+      pattern, self.text, self.event_N, self.classes
+    )
+    query_F = event_F - self.span.start
+    if self.each_class:
+      query_F = np.repeat(self.given_N, len(key_F))
+      event_F, key_F = np.tile(event_F, len(self)), np.tile(key_F, len(self))
+    if self.given_V is not None:
+      key_F = hashing.fingerprint(key_F, self.given_N[query_F])
+    target_F = fingerprints.targets(pattern, self.text, event_F, self.classes)
+    return Active(query_F, event_F, key_F, target_F)
+
+
+class Evidence(NamedTuple):
+  """What K channels say of N queries, and I inputs for the gate to judge them by.
+
+  Only prob_KxN depends on the target. That is why the model sums to one.
+  """
+
+  prob_KxN: np.ndarray
+  live_KxN: np.ndarray  # Whether the channel has a distribution at all.
+  input_IxN: np.ndarray
+
+  @classmethod
+  def zeros(cls, channels: int, inputs: int, queries: int) -> "Evidence":
+    return cls(
+      np.zeros((channels, queries), np.float32),
+      np.zeros((channels, queries), bool),
+      np.zeros((inputs, queries), np.float32),
+    )
+
+
+class Expert(abc.ABC):
+  """A source of channels, each a distribution over words or over classes."""
+
+  @property
+  @abc.abstractmethod
+  def name(self) -> str: ...
+
+  @property
+  @abc.abstractmethod
+  def channels(self) -> list[str]: ...
+
+  @property
+  @abc.abstractmethod
+  def inputs(self) -> int:
+    """How many numbers it gives the gate."""
+
+  @property
+  def target_classes(self) -> int:
+    """The clustering whose classes it predicts, or 0 for words."""
+    return 0
+
+  @property
+  def context_words(self) -> int:
+    return 0
+
+  @property
+  def history(self) -> int:
+    return 0
+
+  @property
+  def parameters(self) -> int:
+    return 0
+
+  @abc.abstractmethod
+  def observe(self, scene: Scene, out: Evidence) -> Any:
+    """Fills in its own zeroed rows of the evidence. Returns notes for `spread`."""
+
+  @abc.abstractmethod
+  def spread(self, notes: Any, weight_KxN: np.ndarray, total_V: np.ndarray) -> None:
+    """Adds its channels' whole distributions, weighted, to a vector over targets."""

@@ -1,0 +1,39 @@
+"""The gate: a small network from what the experts report to their channels' weights.
+
+These functions take NumPy arrays or JAX arrays alike. Training differentiates them with
+JAX, and scoring runs them with NumPy, which starts at once.
+"""
+
+from typing import Any
+
+Params = dict[str, Any]
+
+# No live channel's weight underflows, so every word keeps a probability above zero.
+_LOGIT_RANGE = 30.0
+
+
+def weights(params: Params, input_IxN: Any, live_KxN: Any) -> Any:
+  """Returns softmax(g(x)) over the live channels, for each of N queries."""
+  xp = input_IxN.__array_namespace__()
+  hidden_HxN = input_IxN
+  for weight, bias in params["hidden"]:
+    hidden_HxN = weight @ hidden_HxN
+    hidden_HxN += bias
+    hidden_HxN = xp.maximum(hidden_HxN, 0)
+  weight, bias = params["output"]
+  logit_KxN = xp.clip(weight @ hidden_HxN + bias, -_LOGIT_RANGE, _LOGIT_RANGE)
+  weight_KxN = xp.exp(logit_KxN) * live_KxN
+  return weight_KxN / xp.sum(weight_KxN, axis=0)
+
+
+def mixture(weight_KxN: Any, prob_KxN: Any, is_class_K: Any, within_N: Any) -> Any:
+  """Returns P(word). Channels that predict its class are joined with `within_N`."""
+  part_KxN = weight_KxN * prob_KxN
+  return (1 - is_class_K) @ part_KxN + (is_class_K @ part_KxN) * within_N
+
+
+def size(tree: Any) -> int:
+  """Returns how many numbers some parameters hold."""
+  if isinstance(tree, dict | list):
+    return sum(map(size, tree.values() if isinstance(tree, dict) else tree))
+  return 0 if tree is None else tree.size
