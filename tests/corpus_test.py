@@ -52,7 +52,13 @@ def test_vocabulary_files(text, want, tmp_path):
 
 
 @pytest.mark.parametrize(
-  ("data", "message"), [(b"\n", "is empty"), (b"a\n\xe9\n", "line 2: .*Save .* UTF-8")]
+  ("data", "message"),
+  [
+    (b"\n", "is empty"),
+    (b"a\n\xe9\n", "line 2: .*Save .* UTF-8"),
+    (b"word count\na 3\nb 2\n", "line 1 is not a word and a number"),
+    (b"a,3\nb,2\n", "none of the training text's words"),
+  ],
 )
 def test_bad_vocabulary_files(data, message, tmp_path):
   (tmp_path / "words").write_bytes(data)

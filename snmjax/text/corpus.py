@@ -16,7 +16,7 @@ from snmjax.text.tokenizer import Tokenizer
 from snmjax.text.vocabulary import MAX_WORDS, RESERVED, Vocabulary
 
 _CHUNK = 1 << 18
-_NUMBERS = re.compile(rb"(?:[-+]?[0-9][0-9.,]*+(?:[eE][-+]?[0-9]+)?\n)++")
+_NUMBER = re.compile(rb"[-+]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,12 +132,19 @@ def read_vocabulary(path: str, tokenizer: Tokenizer) -> Vocabulary:
   # number after each word, and `uniq -c` puts one before.
   word_N = np.arange(len(tokens.key_N))
   length_L = np.diff(tokens.line_end_L, prepend=0)
-  if length_L.max() == 2:
-    second_P = tokens.line_end_L[length_L == 2] - 1
-    for column_P in (second_P, second_P - 1):
-      if _NUMBERS.fullmatch(tokens.spell(column_P)):
-        word_N = np.delete(word_N, column_P)
-        break
+  pair_P = np.flatnonzero(length_L == 2)
+  for column_P in (tokens.line_end_L[pair_P] - 1, tokens.line_end_L[pair_P] - 2):
+    fields = tokens.spell(column_P).split()
+    is_number_P = np.array([bool(_NUMBER.fullmatch(field)) for field in fields], bool)
+    if 2 * is_number_P.sum() > np.count_nonzero(length_L):
+      odd = np.setdiff1d(np.flatnonzero(length_L > 1), pair_P[is_number_P])
+      if len(odd):
+        raise Error(
+          f"text.vocab_file {path}, line {odd[0] + 1} is not a word and a number, as "
+          "most lines are. Remove it, or list only the words."
+        )
+      word_N = np.delete(word_N, column_P)
+      break
   return Vocabulary.from_spelling(tokens.spell(word_N))
 
 
@@ -171,6 +178,11 @@ def read_corpus(
   for source, read in zip([*sources, heldout], [*texts, held], strict=True):
     if source is not None and read is not None and not read.word_T.any():
       raise Error(f"{source.name} is empty: it has no words. Give one sentence a line.")
+  if settings["vocab_file"] and all(text.word_T.max() <= UNKNOWN for text in texts):
+    raise Error(
+      f"text.vocab_file {settings['vocab_file']} has none of the training text's "
+      "words. List one word a line, with no quotes or commas."
+    )
   starts = arrays.offsets(np.array([len(text) for text in texts])).tolist()
   spans = list(map(range, starts, starts[1:]))
   return Corpus(events.concatenate(texts), vocabulary, spans, held)
