@@ -60,6 +60,23 @@ def test_the_documented_layout_is_enough_to_read_it(data, written):
   assert spelling.decode().split() == snmjax.load(written(data)).vocabulary
 
 
+def test_row_keys_are_the_documented_fingerprints():
+  """Saved models hold these keys, so the function may never change."""
+
+  def key(ids):
+    state, mask = 0x243F6A8885A308D3, 2**64 - 1
+    for value in ids:
+      state = (state + value + 1) * 0x9E3779B97F4A7C15 & mask
+      state ^= state >> 32
+    state = state * 0xD6E8FEB86659FD93 & mask
+    return (state ^ state >> 32) * 0xD6E8FEB86659FD93 & mask | 1
+
+  model = snmjax.train(["a b"], config="kn5", overrides={"order": 3})
+  got = [set(table.key_R.tolist()) for table in model.scorer.ngram_tables]
+  contexts = [[()], [(0,), (2,), (3,)], [(2, 0), (3, 2)]]
+  assert got == [set(map(key, order)) for order in contexts]
+
+
 def test_a_tree_of_values_and_arrays_comes_back(tmp_path, monkeypatch):
   monkeypatch.setattr(model_file, "_PIECE_BYTES", 128)
   arrays = [
