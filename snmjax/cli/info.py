@@ -1,11 +1,13 @@
 """Checks every byte of a model file against its checksums, and describes the model.
 
+An ARPA file has no checksums; every line of it is parsed and counted.
+
 snmjax info --model=model.snm
 """
 
 from absl import flags
 
-import snmjax
+from snmjax import loading
 from snmjax.cli import options, report
 from snmjax.formats import model_file
 
@@ -16,6 +18,8 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  file = model_file.verify(values.model)
-  facts = {"format_version": file.version, "bytes": len(file.data), "checksums": "ok"}
-  report.print_facts(facts | snmjax.load(values.model).info(), values.json)
+  facts: dict[str, object] = {"format": "ARPA"}
+  if not loading.is_arpa(values.model):
+    file = model_file.verify(values.model)
+    facts = {"format_version": file.version, "bytes": len(file.data), "checksums": "ok"}
+  report.print_facts(facts | loading.load(values.model).info(), values.json)

@@ -1,0 +1,77 @@
+"""Writes a model as an ARPA file, or an ARPA file as a model that opens at once.
+
+snmjax export --model=model.snm --arpa=model.arpa.gz
+snmjax export --model=model.arpa --out=model.snm
+
+Word n-gram back-off models and n-gram SNM models are written exactly. ARPA cannot hold
+the others, so a back-off model is fitted to them; --text, --order, --contexts and
+--threshold steer only that.
+"""
+
+from absl import flags
+
+import snmjax
+from snmjax import progress
+from snmjax.cli import options
+from snmjax.errors import Error
+from snmjax.tasks import export
+from snmjax.tasks.export_fit import Settings
+from snmjax.text import sources
+
+
+def define(values: flags.FlagValues) -> None:
+  options.required(values, "model", "A model file or an ARPA file.")
+  options.string(
+    values,
+    "arpa",
+    "The ARPA file to write, or - for standard output. A name that ends in .gz, .bz2, "
+    ".xz or .zst is compressed.",
+  )
+  options.string(values, "out", "The model file to write, in back-off form.")
+  options.string(
+    values,
+    "text",
+    "Text whose n-grams an approximation lists: best, the training text.",
+  )
+  flags.DEFINE_integer(
+    "order",
+    Settings.order,
+    "The order of an approximation; by default the model's, up to 5.",
+    flag_values=values,
+  )
+  flags.DEFINE_integer(
+    "contexts",
+    Settings.contexts,
+    "How many of the likeliest one-word contexts an approximation searches for unseen "
+    "n-grams. Each longer length gets half as many.",
+    flag_values=values,
+  )
+  flags.DEFINE_float(
+    "threshold",
+    Settings.threshold,
+    "How many nats a word an unseen n-gram must save, to be listed.",
+    flag_values=values,
+  )
+  options.string(
+    values,
+    "encoding",
+    "That of an ARPA --model or of --text, if it is not UTF-8 and has no mark.",
+  )
+
+
+def run(values: flags.FlagValues) -> None:
+  if values.arpa is None and values.out is None:
+    raise Error("export needs --arpa, --out or both. See `snmjax export --help`.")
+  settings = Settings(values.order, values.contexts, values.threshold)
+  text = sources.File(values.text, values.encoding) if values.text else None
+  for path in {None if values.arpa == "-" else values.arpa, values.out} - {None}:
+    options.check_output(path, [values.model, *filter(None, [values.text])])
+  if values.arpa == values.out or values.out == "-":
+    raise Error("--out must name a file of its own. Choose another path.")
+  model = export.as_backoff(snmjax.load(values.model, values.encoding), text, settings)
+  if values.arpa:
+    export.write_arpa(model, values.arpa)
+  if values.out:
+    model.save(values.out)
+  ngrams = sum(table.links for table in model.scorer.ngram_tables)
+  progress.log.info("Wrote %s n-grams.", f"{ngrams:,}")

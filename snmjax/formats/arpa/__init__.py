@@ -1,0 +1,1 @@
+"""ARPA files: back-off models as text. See docs/arpa.md."""

@@ -1,0 +1,106 @@
+"""Reads an ARPA file as any toolkit writes it, on every core."""
+
+import functools
+import os
+
+import numpy as np
+
+from snmjax import parallel, workspace
+from snmjax.formats.arpa import levels, lines, sections, words
+from snmjax.formats.arpa.levels import Ngrams
+from snmjax.formats.arpa.words import OPENING, Words
+from snmjax.models.backoff.model import Backoff
+from snmjax.native import kernel
+from snmjax.text import reader, sources
+from snmjax.text.events import BOUNDARY
+from snmjax.text.streams import Block
+from snmjax.text.vocabulary import Vocabulary
+
+_ROUNDING = 0.01  # IRSTLM writes log probabilities a little above 0.
+_NO_WORD, _ABOVE_ONE = 1, 2
+_PROBLEMS = {
+  _NO_WORD: "has a word that is not among the 1-grams",
+  _ABOVE_ONE: "has a probability above 1",
+}
+
+
+def read(
+  path: str | os.PathLike, encoding: str | None = None
+) -> tuple[Vocabulary, Backoff]:
+  """Returns the model in a file or a pipe, compressed or not."""
+  source = sources.File(path, encoding)
+  outline = sections.Outline(reader.tracked_blocks(source, "Loading"), source.name)
+  blocks = list(outline.section(1)) or [Block(b"", source.name, 1)]
+  block = blocks[0]._replace(data=b"".join(block.data for block in blocks))
+  outline.check_count(1, len(lines.parse(block, 1).line_N))
+  known = words.from_unigrams(block)
+  orders = [[_unigrams(block, known)]]
+  for order in range(2, len(outline.counts) + 1):
+    parse = functools.partial(_ngrams, order=order, known=known)
+    parsed = [
+      parse(block._replace(data=b"")),  # An order may have no lines at all.
+      *parallel.imap(parse, outline.section(order)),
+    ]
+    outline.check_count(order, sum(count for count, _ in parsed))
+    orders.append([part for _, part in parsed])
+    del parsed
+  outline.finish()
+  with workspace.opened():
+    return known.vocabulary, Backoff(levels.build(orders, source.name))
+
+
+def _unigrams(block: Block, known: Words) -> Ngrams:
+  """Gives every word a 1-gram. That of BOUNDARY has the back-off weight of <s>."""
+  _, listed = _ngrams(block, 1, known)
+  absent_M = np.setdiff1d([0, 1], listed.word_NxK).astype(np.int32)
+  absent = Ngrams.implied(absent_M[:, None])
+  absent.log_prob_N.fill(lines.LOG_ZERO)
+  unigrams = Ngrams(*map(np.concatenate, zip(listed, absent, strict=True)))
+  found = lines.parse(block, 1)
+  opening_M = found.log_backoff_N[known.find(found.key_NxK)[:, 0] == OPENING]
+  unigrams.log_backoff_N[unigrams.target_N == BOUNDARY] = opening_M[:1].sum()
+  return unigrams
+
+
+def _ngrams(block: Block, order: int, known: Words) -> tuple[int, Ngrams]:
+  """Returns the number of a block's n-grams, and those that a sentence can hold."""
+  found = lines.parse(block, order)
+  word_NxK = known.find(found.key_NxK)
+  kept_M, problem, at = _check(word_NxK, found.log_prob_N, found.log_backoff_N)
+  if problem:
+    raise lines.complaint(block, found.line_N[at], _PROBLEMS[problem])
+  line_type = np.min_scalar_type(block.first_line + len(block.data))
+  return len(word_NxK), Ngrams.of(
+    word_NxK.take(kept_M, axis=0),
+    found.log_prob_N.take(kept_M),
+    found.log_backoff_N.take(kept_M),
+    found.line_N.take(kept_M).astype(line_type) + line_type.type(block.first_line),
+  )
+
+
+@kernel
+def _check(
+  word_NxK: np.ndarray, log_prob_N: np.ndarray, log_backoff_N: np.ndarray
+) -> tuple[np.ndarray, int, int]:
+  """Puts n-grams in our terms. Returns those to keep, and any problem and its place.
+
+  Nothing comes before <s> or after </s>, so n-grams such as IRSTLM's "<s> <s>" go.
+  """
+  kept_M, size, last = np.empty(len(word_NxK), np.int64), 0, word_NxK.shape[1] - 1
+  for i in range(len(word_NxK)):
+    is_possible = True
+    for k in range(last + 1):
+      word = word_NxK[i, k]
+      if word == OPENING:
+        word_NxK[i, k] = BOUNDARY
+        is_possible &= k == 0 and last > 0
+      elif word == BOUNDARY:
+        log_backoff_N[i] = 0
+        is_possible &= k == last
+      elif word < 0:
+        return kept_M, _NO_WORD, i
+    if is_possible and log_prob_N[i] > _ROUNDING:
+      return kept_M, _ABOVE_ONE, i
+    log_prob_N[i], kept_M[size] = min(log_prob_N[i], 0), i
+    size += is_possible
+  return kept_M[:size], 0, 0

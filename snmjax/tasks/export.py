@@ -1,0 +1,68 @@
+"""Any model in back-off form, and as an ARPA file."""
+
+import dataclasses
+import os
+
+from snmjax import config, progress
+from snmjax.formats.arpa import writing
+from snmjax.model import Model
+from snmjax.models.backoff import convert
+from snmjax.models.backoff.model import Backoff
+from snmjax.tasks import export_fit
+from snmjax.tasks.export_fit import Settings
+from snmjax.text import sources
+from snmjax.text.sources import TextLike
+
+_USUAL_ORDER = 5  # KenLM is built for orders up to 6, unless told otherwise.
+
+
+def as_backoff(
+  model: Model, text: TextLike | None = None, settings: Settings | None = None
+) -> Model:
+  """Returns the back-off model that equals `model`, or else the closest one found.
+
+  Args:
+    model: A model of any family.
+    text: Text whose n-grams an approximation lists; best, the model's training text.
+    settings: The size of an approximation.
+  """
+  settings = settings or Settings()
+  scorer = convert.exact_backoff(model.scorer)
+  if scorer is not None and (text is not None or settings != Settings()):
+    progress.log.warning(
+      "This model is exported exactly, so the text and settings of an approximation "
+      "are ignored."
+    )
+  if scorer is model.scorer:
+    return model
+  if scorer is None:
+    progress.log.warning(
+      "ARPA cannot hold this %s model, so the result is an approximation. Compare the "
+      "two with `snmjax eval`.%s",
+      model.config["family"],
+      " Give the training text as --text for a much closer one."
+      * (text is None and len(model.scorer.ngram_tables) < 2),
+    )
+    order = settings.order or min(model.config["order"], _USUAL_ORDER)
+    scorer = export_fit.fit(
+      model.scorer,
+      None if text is None else model.reader.read(sources.as_source(text)),
+      dataclasses.replace(settings, order=order),
+    )
+  keys = config.shared_keys("arpa", len(scorer.levels)).to_dict()
+  keys["text"] = model.config.get("text", keys["text"])
+  return dataclasses.replace(model, config=keys, scorer=scorer)
+
+
+def write_arpa(model: Model, path: str | os.PathLike) -> None:
+  """Writes `as_backoff(model)` to "-" or to a file, which its suffix may compress."""
+  scorer, tokenizer = as_backoff(model).scorer, model.reader.tokenizer
+  assert isinstance(scorer, Backoff)
+  if tokenizer.kind != "whitespace" or tokenizer.lowercase:
+    progress.log.warning(
+      "ARPA files hold no text settings. Whatever reads this one must be given text "
+      "that is already tokenised as the model's is (%s%s).",
+      tokenizer.kind,
+      ", in lower case" * tokenizer.lowercase,
+    )
+  writing.write(model.reader.vocabulary, scorer, path)
