@@ -1,0 +1,61 @@
+"""The kenlm module's small classes."""
+
+import dataclasses
+import functools
+
+
+@functools.total_ordering
+class State:
+  """What a model remembers of the words so far. Equal states give equal scores.
+
+  Attributes:
+    context: The int32 ids of those words, oldest first; a BOUNDARY is <s>.
+  """
+
+  __slots__ = ("context",)
+
+  def __init__(self, context: bytes = b"") -> None:
+    self.context = context
+
+  def __eq__(self, other: object) -> bool:
+    return self.context == other.context if isinstance(other, State) else NotImplemented
+
+  def __lt__(self, other: "State") -> bool:
+    if not isinstance(other, State):
+      return NotImplemented
+    return (len(self.context), self.context) < (len(other.context), other.context)
+
+  def __hash__(self) -> int:
+    return hash(self.context)
+
+  def __reduce__(self) -> tuple[type["State"], tuple[bytes]]:
+    return State, (self.context,)
+
+
+@dataclasses.dataclass(slots=True, repr=False)
+class FullScoreReturn:
+  """A word's log10 probability, its longest known n-gram, and whether it is unknown."""
+
+  log_prob: float
+  ngram_length: int
+  oov: bool
+
+  def __repr__(self) -> str:
+    return f"FullScoreReturn{dataclasses.astuple(self)}"
+
+
+class LoadMethod:
+  LAZY, POPULATE_OR_LAZY, POPULATE_OR_READ, READ, PARALLEL_READ = range(5)
+
+
+class ARPALoadComplain:
+  ALL, EXPENSIVE, NONE = range(3)
+
+
+@dataclasses.dataclass(slots=True)
+class Config:
+  """KenLM's loading options. They change nothing: a model file is always mapped."""
+
+  load_method: int = LoadMethod.POPULATE_OR_READ
+  show_progress: bool = True
+  arpa_complain: int = ARPALoadComplain.ALL
