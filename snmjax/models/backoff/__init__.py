@@ -5,4 +5,8 @@ STORED = {
   "level": "model.Level",
   "interpolated": "interpolated.Interpolated",
   "interpolated_level": "interpolated.Level",
+  "raw_scores": "stupid.RawScores",
+  "packed": "packed.Packed",
+  "packed_integers": "packed.Integers",
+  "packed_floats": "packed.Floats",
 }

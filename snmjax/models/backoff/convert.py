@@ -11,11 +11,14 @@ from snmjax.models import base
 from snmjax.models.backoff import suffixes, union
 from snmjax.models.backoff.interpolated import Interpolated
 from snmjax.models.backoff.model import Backoff, Level
+from snmjax.models.backoff.packed import Packed
 from snmjax.models.snm.model import Snm
 
 
 def exact_backoff(scorer: base.Scorer) -> Backoff | None:
   """Returns the back-off model that equals `scorer`, or None if there is none."""
+  if isinstance(scorer, Packed):
+    scorer = scorer.unpacked
   if isinstance(scorer, Backoff):
     return scorer
   if isinstance(scorer, Interpolated):

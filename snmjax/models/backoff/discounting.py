@@ -4,6 +4,8 @@ Reference: Chen and Goodman, An Empirical Study of Smoothing Techniques for Lang
 Modeling, 1998.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from snmjax import arrays, parallel, workspace
@@ -13,9 +15,34 @@ from snmjax.native import kernel
 FALLBACK = [0.5, 1.0, 1.5]  # As lmplz --discount_fallback.
 
 
-def counts_of_counts(count_L: np.ndarray) -> list[int]:
-  """Returns n1 to n4: how many links have each of those counts."""
-  return [int(np.count_nonzero(count_L == count)) for count in range(1, 5)]
+def counts_of_counts(count_L: np.ndarray, most: int = 4) -> list[int]:
+  """Returns n1, n2, ...: how many links have each count up to `most`."""
+  return [int(np.count_nonzero(count_L == count)) for count in range(1, most + 1)]
+
+
+def plain_discounts(n: list[int]) -> list[float] | None:
+  """Returns Ney's D = n1 / (n1 + 2 n2) for every count, or None if either is 0."""
+  return [n[0] / (n[0] + 2 * n[1])] * 3 if all(n[:2]) else None
+
+
+def good_turing_discounts(n: list[int]) -> list[float] | None:
+  """Returns what Katz takes from counts of 1 to k, and then 0 for larger counts.
+
+  That is (r - r*) / (1 - (k + 1) n_(k+1) / n1), with r* = (r + 1) n_(r+1) / n_r. k is
+  the largest below len(n) that leaves each count a positive share, if there is any.
+  """
+  for k in range(len(n) - 1, 1, -1):
+    if all(n[: k + 1]) and n[0] > (k + 1) * n[k]:
+      scale = n[0] / (n[0] - (k + 1) * n[k])
+      taken = [scale * (r - (r + 1) * n[r] / n[r - 1]) for r in range(1, k + 1)]
+      if leave_a_share(taken):
+        return [*taken, 0.0]
+  return None
+
+
+def leave_a_share(discounts: Sequence[float]) -> bool:
+  """Returns whether each discount takes some of its count, but not all."""
+  return all(0 < taken < count for count, taken in enumerate(discounts, 1))
 
 
 def modified_discounts(n: list[int]) -> list[float] | None:
@@ -34,16 +61,20 @@ def modified_discounts(n: list[int]) -> list[float] | None:
 def discount(
   table: Table, count_L: np.ndarray, discounts: list[float]
 ) -> tuple[np.ndarray, np.ndarray]:
-  """Returns u = (c - D(c)) / C for each link, and gamma = sum D(c) / C for each row."""
+  """Returns u = (c - D(c)) / C for each link, and gamma = sum D(c) / C for each row.
+
+  The last discount serves all larger counts. A row that loses nothing is taken to have
+  one more count, as in SRILM, so that unseen words stay possible.
+  """
   share_L = workspace.empty(table.links, np.float32)
   leftover_R = workspace.empty(table.rows, np.float32)
-  discount_4 = np.array([0.0, *discounts])
+  discount_K = np.array([0.0, *discounts])
 
   def discount_rows(rows: range) -> None:
     start_R = table.start_R[rows.start : rows.stop + 1]
     links = slice(int(start_R[0]), int(start_R[-1]))
     count_N = count_L[links].astype(np.int64)
-    _discount(start_R, count_N, discount_4, share_L[links], leftover_R[rows.start :])
+    _discount(start_R, count_N, discount_K, share_L[links], leftover_R[rows.start :])
 
   parallel.run(discount_rows, table.row_spans())
   return arrays.frozen(share_L), arrays.frozen(leftover_R)
@@ -53,20 +84,23 @@ def discount(
 def _discount(
   start_R: np.ndarray,
   count_L: np.ndarray,
-  discount_4: np.ndarray,
+  discount_K: np.ndarray,
   share_L: np.ndarray,
   leftover_R: np.ndarray,
 ) -> None:
+  last = len(discount_K) - 1
   for row in range(len(start_R) - 1):
     start = np.uint64(start_R[row] - start_R[0])
     stop = np.uint64(start_R[row + 1] - start_R[0])
     total, taken = 0, 0.0
     for link in range(start, stop):
       total += count_L[link]
-      taken += discount_4[np.uint64(min(count_L[link], 3))]
-    scale = 1 / max(total, 1)
+      taken += discount_K[np.uint64(min(count_L[link], last))]
+    if taken == 0:
+      total, taken = total + 1, 1.0
+    scale = 1 / total
     for link in range(start, stop):
       share_L[link] = (
-        count_L[link] - discount_4[np.uint64(min(count_L[link], 3))]
+        count_L[link] - discount_K[np.uint64(min(count_L[link], last))]
       ) * scale
-    leftover_R[row] = taken * scale if total else 1.0
+    leftover_R[row] = taken * scale

@@ -1,58 +1,85 @@
-"""Interpolated modified Kneser-Ney, as KenLM's lmplz estimates it."""
+"""Trains Kneser-Ney, absolute discounting, Katz and stupid back-off."""
 
 from collections.abc import Iterator
 
-import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import progress
-from snmjax.counts import builder
+from snmjax import errors, progress
 from snmjax.counts.builder import Counts
-from snmjax.features.pattern import Pattern
-from snmjax.models.backoff import discounting
-from snmjax.models.backoff.interpolated import Interpolated, Level
+from snmjax.models import base
+from snmjax.models.backoff import counting, discounting, smoothing
 from snmjax.text.corpus import Corpus
+
+MAX_KATZ_COUNT = 100
+_TUNING_EVENTS = 100_000
 
 
 def check(config: ConfigDict) -> None:
-  """Kneser-Ney has only the shared keys."""
+  errors.require_choice("smoothing", config.smoothing, smoothing.METHODS)
+  cutoffs, fixed = list(config.cutoffs), config.discount.fixed
+  errors.require(
+    all(isinstance(cutoff, int) for cutoff in cutoffs)
+    and cutoffs == sorted(cutoffs)
+    and not any(cutoffs[:1]),
+    "cutoffs",
+    config.cutoffs,
+    "whole numbers that start at 0 and never fall, such as 0,0,1. To drop rare words, "
+    "set text.min_count",
+  )
+  errors.require(
+    len(fixed) in ((0, 1, 3) if config.discount.modified else (0, 1))
+    and all(isinstance(taken, int | float) for taken in fixed)
+    and discounting.leave_a_share(fixed),
+    "discount.fixed",
+    fixed,
+    "one discount between 0 and 1 or, with discount.modified, three that are above 0 "
+    "and below 1, 2 and 3",
+  )
+  for key, unset in (("fixed", ()), ("tune", False)):
+    errors.require(
+      not config.discount[key] or config.smoothing in ("kneser_ney", "absolute"),
+      f"discount.{key}",
+      config.discount[key],
+      f"{unset}: {config.smoothing} smoothing has no absolute discounts",
+    )
+  errors.require(
+    not (fixed and config.discount.tune), "discount.tune", True, "False, or fix none"
+  )
+  most, alpha = config.katz.max_count, config.stupid.alpha
+  errors.require(
+    2 <= most <= MAX_KATZ_COUNT, "katz.max_count", most, f"2 to {MAX_KATZ_COUNT}"
+  )
+  errors.require(0 < alpha <= 1, "stupid.alpha", alpha, "above 0 and at most 1")
 
 
 def adjusted_counts(corpus: Corpus, top: int) -> Iterator[Counts]:
-  """Yields Kneser-Ney's counts from order `top` down to 1.
-
-  The top order, and n-grams that start with <s>, keep their raw counts. The rest count
-  the distinct words to their left.
-  """
-  size, counts = len(corpus.vocabulary), None
-  for order in progress.track(range(top, 1, -1), "Counting", "order"):
-    pattern = Pattern.ngram(order)
-    witness = builder.word_to_the_left(pattern) if order < top else None
-    counts = builder.count(pattern, corpus.text, witness=witness)
-    adjusted_L = counts.count_L if counts.distinct_L is None else counts.distinct_L
-    yield Counts(counts.table, adjusted_L)
-  word_N = corpus.text.word_T if counts is None else counts.table.word_L
-  yield Counts(builder.one_row(np.arange(size)), np.bincount(word_N, minlength=size))
+  """Yields Kneser-Ney's counts from order `top` down to 1."""
+  for counted in counting.count(corpus.text, len(corpus.vocabulary), top, True):
+    yield Counts(counted.table, counted.count_L)
 
 
-def fit(corpus: Corpus, config: ConfigDict) -> Interpolated:
-  levels: list[Level] = []
-  fell_back: list[str] = []
-  for counts in adjusted_counts(corpus, config.order):
-    discounts = discounting.modified_discounts(
-      discounting.counts_of_counts(counts.count_L)
+def _count(corpus: Corpus, config: ConfigDict) -> list[counting.Counted]:
+  continuation, size = config.smoothing == "kneser_ney", len(corpus.vocabulary)
+  orders = counting.count(corpus.text, size, config.order, continuation, config.cutoffs)
+  return list(orders)[::-1]
+
+
+def fit(corpus: Corpus, config: ConfigDict) -> base.Scorer:
+  settings = config.to_dict()
+  if not config.discount.tune:
+    return smoothing.smooth(_count(corpus, config), settings)
+  from snmjax.models.backoff import tuning  # Only tuning needs JAX.
+
+  split = corpus.with_heldout(_TUNING_EVENTS)
+  orders = _count(split, config)
+  discounts = smoothing.estimate_discounts(orders, settings)
+  if split.heldout is None:
+    progress.log.warning("The text is too short to set any aside; nothing is tuned.")
+  else:
+    heldout = split.heldout.part(range(min(len(split.heldout), _TUNING_EVENTS)))
+    discounts = tuning.tune(
+      orders, heldout, discounts, config.discount.modified, config.discount.interpolate
     )
-    if discounts is None:
-      discounts = discounting.FALLBACK
-      fell_back.insert(0, str(config.order - len(levels)))
-    share_L, leftover_R = discounting.discount(counts.table, counts.count_L, discounts)
-    levels.insert(
-      0, Level(counts.table, share_L, leftover_R, counts.count_L, discounts)
-    )
-  if fell_back:
-    progress.log.warning(
-      "Too few rare n-grams to estimate discounts at order %s; falling back to 0.5, 1 "
-      "and 1.5.",
-      ", ".join(fell_back),
-    )
-  return Interpolated(levels)
+  if split is not corpus:
+    orders = _count(corpus, config)
+  return smoothing.smooth(orders, settings, discounts)

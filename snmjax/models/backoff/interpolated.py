@@ -8,6 +8,7 @@ import numpy as np
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.models import base, sums
+from snmjax.models.backoff.model import describe
 from snmjax.models.sums import LOOKAHEAD
 from snmjax.native import kernel, prefetch
 from snmjax.text.events import Text
@@ -65,10 +66,7 @@ class Interpolated(base.Scorer):
     return prob_V
 
   def describe(self) -> dict[str, Any]:
-    facts = sums.describe_ngrams(self.ngram_tables)
-    for table, level in zip(facts["tables"], self.levels, strict=True):
-      table["discounts"] = [round(discount, 6) for discount in level.discounts]
-    return facts
+    return describe([level.discounts for level in self.levels], self.ngram_tables)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """An n-gram model in back-off form: what an ARPA file holds."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,15 @@ class Level:
     table: Its contexts and n-grams.
     log_prob_L: log10 P(w | h), in float32.
     log_backoff_R: log10 of the weight on P(w | h') for the other words, in float32.
+    count_L: The counts that it was estimated from, if they were kept.
+    discounts: What was taken from counts of 1, 2, ..., if they were discounted.
   """
 
   table: Table
   log_prob_L: np.ndarray
   log_backoff_R: np.ndarray
+  count_L: np.ndarray | None = None
+  discounts: list[float] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +64,18 @@ class Backoff(base.Scorer):
     return 10**log10_V
 
   def describe(self) -> dict[str, Any]:
-    return sums.describe_ngrams(self.ngram_tables)
+    return describe([level.discounts for level in self.levels], self.ngram_tables)
+
+
+def describe(
+  discounts: Sequence[list[float] | None], tables: Sequence[Table]
+) -> dict[str, Any]:
+  """Returns the facts for `info` of n-gram tables, with any discounts."""
+  facts = sums.describe_ngrams(tables)
+  for table, taken in zip(facts["tables"], discounts, strict=True):
+    if taken:
+      table["discounts"] = [round(discount, 6) for discount in taken]
+  return facts
 
 
 @kernel

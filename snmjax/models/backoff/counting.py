@@ -1,0 +1,51 @@
+"""The n-gram counts that back-off models are estimated from."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from snmjax import progress
+from snmjax.counts import builder
+from snmjax.counts.table import Table
+from snmjax.features.pattern import Pattern
+from snmjax.text.events import Text
+
+
+class Counted(NamedTuple):
+  """One order: the counts to smooth, and the links that pass its cut-off, if any."""
+
+  table: Table
+  count_L: np.ndarray
+  keep_L: np.ndarray | None = None
+
+
+def count(
+  text: Text, size: int, top: int, continuation: bool, cutoffs: Sequence[int] = ()
+) -> Iterator[Counted]:
+  """Yields the counts of orders `top` down to 1, over a vocabulary of `size` words.
+
+  Args:
+    text: The events to count.
+    size: The unigrams have a link to each of this many words, seen or not.
+    top: The highest order.
+    continuation: Gives Kneser-Ney's counts. The top order, and n-grams that start with
+      <s>, keep their raw counts. The rest count the distinct words to their left.
+    cutoffs: From unigrams up, the raw count that an n-gram must exceed. The last serves
+      all higher orders. If they never fall, what is kept is closed under prefixes.
+  """
+  word_N = text.word_T
+  for order in progress.track(range(top, 1, -1), "Counting", "order"):
+    pattern = Pattern.ngram(order)
+    is_adjusted = continuation and order < top
+    witness = builder.word_to_the_left(pattern) if is_adjusted else None
+    counts = builder.count(pattern, text, witness=witness)
+    cutoff = cutoffs[min(order, len(cutoffs)) - 1] if cutoffs else 0
+    yield Counted(
+      counts.table,
+      counts.count_L if counts.distinct_L is None else counts.distinct_L,
+      counts.count_L > cutoff if cutoff else None,
+    )
+    if continuation:
+      word_N = counts.table.word_L
+  yield Counted(builder.one_row(np.arange(size)), np.bincount(word_N, minlength=size))

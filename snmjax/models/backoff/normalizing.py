@@ -1,0 +1,80 @@
+"""Finds the back-off weights that make each context's probabilities sum to one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from snmjax import arrays, parallel, workspace
+from snmjax.counts import spelling
+from snmjax.counts.table import Table
+from snmjax.models.backoff import codebook, suffixes
+from snmjax.models.backoff.model import Backoff, Level
+
+_LEAST_LEFTOVER = 1e-9
+# A weight also multiplies the rounding errors of the level below.
+_LARGEST_WEIGHT = 100.0
+
+
+def normalized(
+  tables: Sequence[Table], probs: Sequence[np.ndarray], bits: int | None = None
+) -> Backoff:
+  """Returns the model with these positive probabilities at its links.
+
+  backoff(h) = (1 - sum P(w | h)) / (1 - sum P(w | h')), over the links of h. Where the
+  other words cannot take up what is left, as when h has them all, its links are scaled.
+
+  Args:
+    tables: Of orders 1, 2, ..., closed under prefixes.
+    probs: P(w | h) for the links of each.
+    bits: If given, rounds the probabilities above unigrams to 2**bits values an order.
+  """
+  unigram_V = probs[0] / probs[0].sum(dtype=np.float64)
+  log_prob_V = arrays.frozen(np.log10(unigram_V).astype(np.float32))
+  levels = [Level(tables[0], log_prob_V, arrays.frozen(np.zeros(1, np.float32)))]
+  contexts = spelling.contexts(tables)
+  next(contexts)
+  for table, prob_L, context_RxK in zip(tables[1:], probs[1:], contexts, strict=True):
+    levels.append(_level(levels, table, context_RxK, prob_L, bits))
+  return Backoff(levels)
+
+
+def room(piece: suffixes.Piece, shorter_N: np.ndarray, size: int) -> np.ndarray:
+  """Returns 1 - sum P(w | h') over each row's links, in a vocabulary of `size`."""
+  return np.maximum(1 - piece.sums(shorter_N), 0) * (piece.length_R < size)
+
+
+def _level(
+  lower: Sequence[Level],
+  table: Table,
+  context_RxK: np.ndarray,
+  prob_L: np.ndarray,
+  bits: int | None,
+) -> Level:
+  log_prob_L = workspace.empty(table.links, np.float32)
+  log_backoff_R = workspace.empty(table.rows, np.float32)
+  value_K = codebook.fit(prob_L, bits) if bits and table.links else None
+
+  def fill(piece: suffixes.Piece) -> None:
+    prob_N = prob_L[piece.links].astype(np.float64)
+    room_R = room(piece, suffixes.shorter_probs(lower, piece), lower[0].table.links)
+    if value_K is not None:
+      prob_N = _rounded(piece, prob_N, value_K)
+    seen_R = piece.sums(prob_N)
+    weight_R = np.maximum(1 - seen_R, _LEAST_LEFTOVER) / np.maximum(room_R, 1e-30)
+    weight_R = np.minimum(weight_R, _LARGEST_WEIGHT)
+    prob_N *= piece.spread((1 - weight_R * room_R) / seen_R)
+    log_prob_L[piece.links] = np.log10(prob_N)
+    log_backoff_R[piece.rows] = np.log10(weight_R)
+
+  parallel.run(fill, suffixes.pieces(table, context_RxK))
+  return Level(table, arrays.frozen(log_prob_L), arrays.frozen(log_backoff_R))
+
+
+def _rounded(
+  piece: suffixes.Piece, prob_N: np.ndarray, value_K: np.ndarray
+) -> np.ndarray:
+  """Leaves a row exact if rounding would halve or double what it leaves over."""
+  rounded_N = codebook.rounded(prob_N, value_K)
+  before_R, after_R = 1 - piece.sums(prob_N), 1 - piece.sums(rounded_N)
+  is_close_R = (before_R < 2 * after_R) & (after_R < 2 * before_R)
+  return np.where(piece.spread(is_close_R), rounded_N, prob_N)

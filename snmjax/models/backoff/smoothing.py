@@ -1,0 +1,98 @@
+"""From the counts of each order to a model."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from snmjax import arrays, progress
+from snmjax.models import base
+from snmjax.models.backoff import discounting, normalizing, stupid
+from snmjax.models.backoff.counting import Counted
+from snmjax.models.backoff.interpolated import Interpolated, Level
+from snmjax.models.backoff.model import Backoff
+
+METHODS = ("kneser_ney", "absolute", "katz", "stupid")
+
+
+def smooth(
+  orders: Sequence[Counted],
+  config: Mapping[str, Any],
+  discounts: Sequence[list[float]] | None = None,
+) -> base.Scorer:
+  """Returns the model of the counts of orders 1, 2, ... Discounts may be given."""
+  # What a cut-off drops is lost to `update`, so the remaining counts would be no use.
+  keep_counts = config["keep_counts"] and all(each.keep_L is None for each in orders)
+  counts = [each.count_L if keep_counts else None for each in orders]
+  if config["smoothing"] == "stupid":
+    return stupid.estimate(orders, counts, **config["stupid"])
+  discounts = discounts or estimate_discounts(orders, config)
+  levels = list(map(_discounted, orders, discounts, counts))
+  return Interpolated(levels) if _interpolates(config) else _backed_off(levels)
+
+
+def _interpolates(config: Mapping[str, Any]) -> bool:
+  return config["smoothing"] != "katz" and config["discount"]["interpolate"]
+
+
+def estimate_discounts(
+  orders: Sequence[Counted], config: Mapping[str, Any]
+) -> list[list[float]]:
+  """Returns each order's discounts, from its counts before any cut-off."""
+  if fixed := [float(taken) for taken in config["discount"]["fixed"]]:
+    return [fixed * (3 // len(fixed))] * len(orders)
+  most, fallback = 4, [discounting.FALLBACK[0]] * 3
+  if config["smoothing"] == "katz":
+    rule, most = discounting.good_turing_discounts, config["katz"]["max_count"] + 1
+  elif config["discount"]["modified"]:
+    rule, fallback = discounting.modified_discounts, discounting.FALLBACK
+  else:
+    rule = discounting.plain_discounts
+  discounts, failed = [], []
+  for order, counted in enumerate(orders, 1):
+    found = rule(discounting.counts_of_counts(counted.count_L, most))
+    # Only interpolation can afford to take the whole of a count, as when n4 = 0.
+    if found and found[2] == 3 and not _interpolates(config):
+      found = None
+    discounts.append(found or fallback)
+    if not found:
+      failed.append(str(order))
+  # Word classes and cut vocabularies have no rare unigrams, and need no discount there.
+  if failed and (failed != ["1"] or len(orders) == 1):
+    progress.log.warning(
+      "Too few rare n-grams to estimate discounts at order %s; falling back to %g, %g "
+      "and %g.",
+      ", ".join(failed),
+      *fallback,
+    )
+  return discounts
+
+
+def _discounted(
+  counted: Counted, discounts: list[float], stored_L: np.ndarray | None
+) -> Level:
+  """As in lmplz --prune, what a cut-off drops is left for the shorter context."""
+  table, count_L, keep_L = counted
+  share_L, leftover_R = discounting.discount(table, count_L, discounts)
+  if keep_L is not None:
+    leftover_R = (leftover_R + table.row_sums(share_L * ~keep_L)).astype(np.float32)
+    table, keep_R = table.select(keep_L)
+    share_L, leftover_R = map(arrays.frozen, (share_L[keep_L], leftover_R[keep_R]))
+  return Level(table, share_L, leftover_R, stored_L, discounts)
+
+
+def _backed_off(levels: Sequence[Level]) -> Backoff:
+  """Gives what was discounted to unseen words only. Unigrams share it among all."""
+  first = levels[0]
+  unigram_V = first.share_L + first.leftover_R[0] / first.table.links
+  model = normalizing.normalized(
+    [level.table for level in levels],
+    [unigram_V, *(level.share_L for level in levels[1:])],
+  )
+  return Backoff(
+    [
+      dataclasses.replace(made, count_L=level.count_L, discounts=level.discounts)
+      for made, level in zip(model.levels, levels, strict=True)
+    ]
+  )

@@ -1,0 +1,116 @@
+"""Stupid back-off: S(w | h) = c(h, w) / c(h) if that is above 0, or alpha S(w | h').
+
+Reference: Brants et al., Large Language Models in Machine Translation, 2007. A word
+that was never seen is taken as seen once.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from snmjax import arrays, parallel, workspace
+from snmjax.counts import spelling
+from snmjax.counts.table import Table
+from snmjax.models import base, sums
+from snmjax.models.backoff import normalizing, suffixes
+from snmjax.models.backoff.counting import Counted
+from snmjax.models.backoff.model import Backoff, Level
+from snmjax.text.events import Text
+
+
+@dataclasses.dataclass(frozen=True)
+class RawScores(base.Scorer):
+  """S itself, which ranks sentences but does not sum to one.
+
+  Unlike a back-off weight, alpha applies after contexts that were never seen too. So
+  `levels` hold log10 (c(h, w) / c(h)) - len(h) log10 alpha and no weights, and each
+  event adds log10 alpha for every word of context that it has.
+  """
+
+  levels: list[Level]
+  alpha: float
+
+  @property
+  def is_normalized(self) -> bool:
+    return False
+
+  @property
+  def ngram_tables(self) -> list[Table]:
+    return [level.table for level in self.levels]
+
+  def score_batch(self, text: Text, span: range) -> np.ndarray:
+    words_N = np.minimum(text.reach_T[span.start : span.stop], self.context_words)
+    return Backoff(self.levels).score_batch(text, span) + words_N * np.log(self.alpha)
+
+  def distribution(self, text: Text) -> np.ndarray:
+    words = min(int(text.reach_T[-1]), self.context_words)
+    return Backoff(self.levels).distribution(text) * self.alpha**words
+
+  def describe(self) -> dict[str, Any]:
+    return {"normalized": False, **sums.describe_ngrams(self.ngram_tables)}
+
+
+def estimate(
+  orders: Sequence[Counted],
+  counts: Sequence[np.ndarray | None],
+  alpha: float,
+  normalize: bool,
+) -> Backoff | RawScores:
+  """Returns the model of some raw counts. Its levels store `counts`."""
+  tables, shares = zip(*map(_relative_frequencies, orders), strict=True)
+  levels: list[Level] = []
+  if not normalize:
+    for words, (table, share_L) in enumerate(zip(tables, shares, strict=True)):
+      score_L = arrays.frozen(np.log10(share_L) - np.float32(words * np.log10(alpha)))
+      none_R = arrays.frozen(np.zeros(table.rows, np.float32))
+      levels.append(Level(table, score_L, none_R, counts[words]))
+    return RawScores(levels, alpha)
+  total_R = np.ones(1)
+  for words, context_RxK in enumerate(spelling.contexts(tables)):
+    level, total_R = _divided(
+      levels, total_R, tables[words], context_RxK, shares[words], alpha
+    )
+    levels.append(dataclasses.replace(level, count_L=counts[words]))
+  return Backoff(levels)
+
+
+def _relative_frequencies(counted: Counted) -> tuple[Table, np.ndarray]:
+  table, count_L = counted.table, np.maximum(counted.count_L, 1)
+  total_R = table.row_sums(count_L).astype(np.float32)
+  share_L = np.divide(count_L, total_R.repeat(table.row_lengths()), dtype=np.float32)
+  if counted.keep_L is None:
+    return table, share_L
+  return table.select(counted.keep_L)[0], share_L[counted.keep_L]
+
+
+def _divided(
+  lower: Sequence[Level],
+  lower_total_R: np.ndarray,
+  table: Table,
+  context_RxK: np.ndarray,
+  share_L: np.ndarray,
+  alpha: float,
+) -> tuple[Level, np.ndarray]:
+  """Returns the level of S / Z, and Z(h), the sum of S over the vocabulary.
+
+  Z(h) is the sum over the links of h, plus alpha Z(h') (1 - sum P(w | h')).
+  """
+  log_prob_L = workspace.empty(table.links, np.float32)
+  log_backoff_R = workspace.empty(table.rows, np.float32)
+  total_R = workspace.empty(table.rows, np.float64)
+  tables = [level.table for level in lower]
+
+  def fill(piece: suffixes.Piece) -> None:
+    sum_R = shorter_R = piece.sums(share_L[piece.links])
+    if lower:
+      shorter_R = alpha * lower_total_R[piece.suffix_rows(tables, len(lower) - 1)]
+      shorter_N = suffixes.shorter_probs(lower, piece)
+      sum_R = sum_R + shorter_R * normalizing.room(piece, shorter_N, tables[0].links)
+    total_R[piece.rows] = sum_R
+    log_prob_L[piece.links] = np.log10(share_L[piece.links] / piece.spread(sum_R))
+    log_backoff_R[piece.rows] = np.log10(shorter_R / sum_R)
+
+  parallel.run(fill, suffixes.pieces(table, context_RxK))
+  return Level(table, arrays.frozen(log_prob_L), arrays.frozen(log_backoff_R)), total_R

@@ -1,0 +1,6 @@
+"""Class n-gram models.
+
+Reference: Brown et al., Class-Based n-gram Models of Natural Language, 1992.
+"""
+
+STORED = {"model": "model.ClassNgram"}

@@ -1,0 +1,39 @@
+"""Clusters the words, and smooths the n-grams of their classes by Kneser-Ney."""
+
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from snmjax import config as configs
+from snmjax import errors
+from snmjax.features import classes
+from snmjax.models.backoff import counting, smoothing
+from snmjax.models.class_ngram.model import ClassNgram, in_classes
+from snmjax.text.corpus import Corpus
+
+MAX_CLASSES = 5000
+
+
+def check(config: ConfigDict) -> None:
+  errors.require(
+    2 <= config.classes <= MAX_CLASSES, "classes", config.classes, f"2 to {MAX_CLASSES}"
+  )
+  errors.require(config.passes >= 0, "passes", config.passes, "0 or more")
+
+
+def transition_config(keep_counts: bool) -> dict[str, Any]:
+  return configs.get_config("kn5").to_dict() | {"keep_counts": keep_counts}
+
+
+def fit(corpus: Corpus, config: ConfigDict) -> ClassNgram:
+  text, size = corpus.text, len(corpus.vocabulary)
+  found = classes.cluster(text, size, [config.classes], config.seed, config.passes)
+  class_V = found[config.classes]
+  used = int(class_V.max()) + 1
+  orders = counting.count(in_classes(text, class_V), used, config.order, True)
+  transitions = smoothing.smooth(
+    list(orders)[::-1], transition_config(config.keep_counts)
+  )
+  count_V = np.bincount(text.word_T, minlength=size)
+  return ClassNgram.build(class_V, count_V, transitions, config.keep_counts)

@@ -1,0 +1,61 @@
+"""An n-gram model of word classes."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from snmjax import arrays
+from snmjax.models import base
+from snmjax.text.events import Text
+
+
+@dataclasses.dataclass(frozen=True)
+class ClassNgram(base.Scorer):
+  """P(w | h) = P(class of w | classes of h) P(w | its class).
+
+  Attributes:
+    class_V: The int32 class of each word. None is empty, and BOUNDARY is alone in 0.
+    emission_V: P(w | its class), in float32.
+    transitions: The n-gram model whose words are the classes.
+    count_V: How often each word was seen, if counts were kept.
+  """
+
+  class_V: np.ndarray
+  emission_V: np.ndarray
+  transitions: base.Scorer
+  count_V: np.ndarray | None
+
+  @classmethod
+  def build(
+    cls, class_V: np.ndarray, count_V: np.ndarray, transitions: base.Scorer, keep: bool
+  ) -> "ClassNgram":
+    """A word that was never seen is taken as seen once."""
+    seen_V = np.maximum(count_V, 1)
+    emission_V = (seen_V / np.bincount(class_V, seen_V)[class_V]).astype(np.float32)
+    kept_V = arrays.narrow(count_V) if keep else None
+    return cls(class_V, emission_V, transitions, kept_V)
+
+  @property
+  def context_words(self) -> int:
+    return self.transitions.context_words
+
+  def score_batch(self, text: Text, span: range) -> np.ndarray:
+    start = max(span.start - self.context_words, 0)
+    nearby = in_classes(text.part(range(start, span.stop)), self.class_V)
+    log_N = self.transitions.score_batch(nearby, range(span.start - start, len(nearby)))
+    return log_N + np.log(self.emission_V[text.word_T[span.start : span.stop]])
+
+  def distribution(self, text: Text) -> np.ndarray:
+    prob_C = self.transitions.distribution(in_classes(text, self.class_V))
+    return prob_C.take(self.class_V, mode="clip") * self.emission_V
+
+  def describe(self) -> dict[str, Any]:
+    facts = self.transitions.describe()
+    facts["parameters"] += len(self.class_V)
+    return {"classes": int(self.class_V.max()) + 1, **facts}
+
+
+def in_classes(text: Text, class_V: np.ndarray) -> Text:
+  """Returns a text with each word replaced by its class."""
+  return dataclasses.replace(text, word_T=class_V.take(text.word_T))
