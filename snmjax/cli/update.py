@@ -1,0 +1,37 @@
+"""Adds text to a trained model, without the text that it was trained on.
+
+snmjax update --model=model.snm --train=more.txt --out=updated.snm
+"""
+
+import os
+
+from absl import flags
+
+import snmjax
+from snmjax import progress
+from snmjax.cli import options, records
+from snmjax.errors import Error
+from snmjax.tasks import update
+
+
+def define(values: flags.FlagValues) -> None:
+  options.model(values)
+  options.required(
+    values, "train", "The new text: a file, a pipe or -. Repeatable.", many=True
+  )
+  options.required(values, "out", "The model file to write. It may be --model.")
+  options.encoding(values)
+  records.define(values)
+
+
+def run(values: flags.FlagValues) -> None:
+  if values.train.count("-") > 1:
+    raise Error("Standard input can be read only once. Give the other text as a file.")
+  options.check_output(values.out, values.train)
+  model = snmjax.load(values.model)
+  blank_is_sentence = model.reader.tokenizer.blank_is_sentence
+  files = [records.source(values, path, blank_is_sentence) for path in values.train]
+  update.update(model, files).save(values.out)
+  progress.log.info(
+    "Wrote %s (%.1f MB).", values.out, os.path.getsize(values.out) / 1e6
+  )

@@ -1,0 +1,78 @@
+"""Adds text to a trained model, without the text that it was trained on."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from snmjax import progress, workspace
+from snmjax.errors import Error
+from snmjax.model import Model
+from snmjax.models import hooks
+from snmjax.text import corpus, events, reader, sources
+from snmjax.text.events import BOUNDARY, UNKNOWN, Text
+from snmjax.text.sources import Source, TextLike
+from snmjax.text.vocabulary import Vocabulary
+
+
+def update(
+  model: Model, text: TextLike | Iterable[TextLike], encoding: str | None = None
+) -> Model:
+  """Returns a model that has also counted `text`.
+
+  New words are appended to the vocabulary if they occur text.min_count times in `text`,
+  while text.max_vocab leaves room. A vocabulary from text.vocab_file stays as it is.
+
+  Args:
+    model: One of a family that keeps its counts.
+    text: A file, a list of files, or any iterable of lines.
+    encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
+  """
+  files = sources.as_sources(text, encoding)
+  hook = hooks.find(model.scorer, "updating")
+  if hook is None:
+    raise Error(
+      f"A model of the {model.config['family']} family cannot take more text, because "
+      "it does not keep all that it was estimated from. Train on both texts, or on the "
+      "new text and then run `snmjax mix`."
+    )
+  add_text = hook.updater(model.scorer, model.config)
+  vocabulary, texts = _read(model, files)
+  for file, read in zip(files, texts, strict=True):
+    if not read.word_T.any():
+      raise Error(f"{file.name} is empty: it has no words. Give one sentence a line.")
+  added = events.concatenate(texts)
+  sentences = int(np.count_nonzero(added.word_T == BOUNDARY))
+  size = {"words": len(added) - sentences, "sentences": sentences}
+  new_words = len(vocabulary) - len(model.reader.vocabulary)
+  progress.log.info(
+    "Read %s words in %s sentences. The vocabulary gains %s words.",
+    *(f"{number:,}" for number in (*size.values(), new_words)),
+  )
+  with workspace.opened():
+    scorer = add_text(added, len(vocabulary))
+  return dataclasses.replace(
+    model,
+    reader=dataclasses.replace(model.reader, vocabulary=vocabulary),
+    scorer=scorer,
+    training=model.training | {key: model.training[key] + size[key] for key in size},
+  )
+
+
+def _read(model: Model, files: Sequence[Source]) -> tuple[Vocabulary, list[Text]]:
+  """Old words keep their ids, because the tables' keys are made of them."""
+  settings, old = model.config["text"], model.reader
+  if settings["vocab_file"]:
+    return old.vocabulary, [old.read(file) for file in files]
+  census = corpus.Census()
+  texts = [reader.join(census.passages(file, old.tokenizer)) for file in files]
+  vocabulary, word_U = census.choose(
+    settings["min_count"], known=old.vocabulary.spelling_B.tobytes()
+  )
+  if settings["max_vocab"]:
+    most = settings["max_vocab"] + 2  # </s> and <unk> come first, and are not counted.
+    vocabulary = Vocabulary.from_words(vocabulary.words[:most])
+    word_U[word_U >= most] = UNKNOWN
+  for text in texts:
+    corpus.renumber(text, word_U)
+  return vocabulary, texts

@@ -1,0 +1,117 @@
+"""Adding text gives the model of both texts."""
+
+import hypothesis
+import hypothesis.strategies as st
+import numpy as np
+import pytest
+
+import snmjax
+from snmjax.cli import main
+from snmjax.tasks.update import update
+from tests import helpers, matrix_test
+
+MORE = [*helpers.markov_lines(200, words=60, seed=3), *helpers.TRAIN[:20]]
+VARIANTS = [
+  {},
+  {"discount.interpolate": False},
+  {"smoothing": "absolute", "discount.modified": False},
+  {"smoothing": "katz"},
+  {"smoothing": "stupid"},
+  {"smoothing": "stupid", "stupid.normalize": False},
+]
+
+
+def train(lines, **settings):
+  return snmjax.train(iter(lines), config="kn5", overrides=settings)
+
+
+def assert_equal(model, other, lines):
+  assert sorted(model.vocabulary) == sorted(other.vocabulary)
+  assert model.training == other.training
+  np.testing.assert_allclose(model.score(lines), other.score(lines), atol=1e-4)
+
+
+@pytest.mark.parametrize("settings", VARIANTS)
+def test_equals_training_on_both_texts(settings):
+  model = update(update(train(helpers.TRAIN, **settings), MORE[:90]), MORE[90:])
+  both = train(helpers.TRAIN + MORE, **settings)
+  assert_equal(model, both, helpers.TEST + MORE)
+
+
+def texts(words):
+  line = st.lists(st.sampled_from(words), min_size=1).map(" ".join)
+  return st.lists(line, min_size=1)
+
+
+@hypothesis.settings(derandomize=True, deadline=None, max_examples=60)
+@hypothesis.given(texts("abc"), texts(["a", "b", "d", "<unk>"]), st.integers(1, 5))
+def test_any_two_texts(old, new, order):
+  model = update(train(old, order=order), iter(new))
+  assert_equal(model, train(old + new, order=order), [*old, *new, "d c b a"])
+
+
+def test_counts_outgrow_their_type():
+  lines = ["a b"] * 200
+  assert_equal(update(train(lines), lines), train(lines * 2), ["a b", "b a"])
+
+
+def test_new_words_obey_the_vocabulary_settings(tmp_path):
+  old, new = ["a a b"], ["b c c c d d e"]
+
+  def words(**text):
+    model = update(train(old, **{f"text.{k}": v for k, v in text.items()}), new)
+    matrix_test.assert_sound(model, new)
+    return "".join(model.vocabulary[2:])
+
+  (tmp_path / "words").write_text("a\ne\n")
+  assert words() == "abcde"
+  assert words(min_count=2) == "acd"
+  assert words(max_vocab=3) == "abc"
+  assert words(vocab_file=tmp_path / "words") == "ae"
+
+
+def test_tuned_discounts_are_kept():
+  model = train(helpers.TRAIN, **{"discount.tune": True, "order": 2})
+  for old, new in zip(
+    model.scorer.levels, update(model, MORE).scorer.levels, strict=True
+  ):
+    assert old.discounts == new.discounts
+
+
+def test_a_class_model_learns_new_words_and_keeps_its_classes():
+  model = snmjax.train(helpers.TRAIN, config="class3", overrides={"classes": 10})
+  updated = update(model, MORE)
+  old_V = model.scorer.class_V
+  np.testing.assert_array_equal(updated.scorer.class_V[: len(old_V)], old_V)
+  assert len(updated.vocabulary) > len(old_V)
+  assert updated.scorer.count_V.sum() == sum(updated.training.values())
+  matrix_test.assert_sound(updated, MORE[:3])
+
+
+@pytest.mark.parametrize(
+  ("config", "settings", "message"),
+  [
+    ("kn5", {"keep_counts": False}, "no counts"),
+    ("class3", {"keep_counts": False}, "no counts"),
+    ("katz5", {}, "cutoffs"),
+    ("snm5", {"fit.epochs": 0}, "snm family"),
+  ],
+)
+def test_refuses_a_model_without_counts(config, settings, message):
+  with pytest.raises(snmjax.Error, match=message):
+    update(snmjax.train(helpers.VALID, config=config, overrides=settings), MORE)
+
+
+def test_refuses_empty_text():
+  with pytest.raises(snmjax.Error, match="is empty"):
+    update(helpers.trained("kn5"), ["", " "])
+
+
+def test_the_command_updates_a_file_in_place(tmp_path):
+  path, text = tmp_path / "m.snm", tmp_path / "more.txt"
+  train(helpers.TRAIN, **{"text.lowercase": True}).save(path)
+  text.write_text("\n".join(MORE).upper())
+  assert not main.main(
+    ["update", f"--model={path}", f"--train={text}", f"--out={path}"]
+  )
+  assert_equal(snmjax.load(path), train(helpers.TRAIN + MORE), MORE)
