@@ -1,0 +1,52 @@
+"""Makes a back-off, ARPA, SNM or gated model smaller. It still sums to one.
+
+snmjax prune --model=model.snm --keep=0.1 --out=small.snm
+snmjax prune --model=model.arpa.gz --size=20M --quantize_bits=8 --out=small.snm
+"""
+
+import os
+import re
+
+from absl import flags
+
+import snmjax
+from snmjax import progress
+from snmjax.cli import options
+from snmjax.errors import Error
+from snmjax.tasks import prune
+
+_SIZE = re.compile(r"(\d{1,15}(?:\.\d+)?) ?(?:([KMGT])(I?))?B?")
+
+
+def define(values: flags.FlagValues) -> None:
+  options.model(values)
+  options.required(values, "out", "The model file to write.")
+  flags.DEFINE_float(
+    "keep", None, "The share of entries to keep, such as 0.1.", flag_values=values
+  )
+  options.string(values, "size", "The most that the file may take, such as 20M.")
+  flags.DEFINE_integer(
+    "quantize_bits", None, "Round values to 2 to 16 bits; try 8.", flag_values=values
+  )
+
+
+def _bytes(size: str) -> int:
+  """Reads 20M as 20 million, and 20MiB as 20 * 2**20."""
+  match = _SIZE.fullmatch(size.strip().upper())
+  if not match:
+    raise Error(f"Cannot read --size={size}. Write it as 500K, 20M or 1.5G.")
+  number, unit, is_binary = match.groups()
+  return round(
+    float(number) * (1024 if is_binary else 1000) ** " KMGT".index(unit or " ")
+  )
+
+
+def run(values: flags.FlagValues) -> None:
+  size = None if values.size is None else _bytes(values.size)
+  prune.check(values.keep, size, values.quantize_bits)
+  options.check_output(values.out)
+  model = snmjax.load(values.model)
+  prune.prune(model, values.keep, size, values.quantize_bits).save(values.out)
+  progress.log.info(
+    "Wrote %s (%.1f MB).", values.out, os.path.getsize(values.out) / 1e6
+  )

@@ -1,0 +1,134 @@
+"""Prunes a back-off model by relative entropy, and refits what is left.
+
+Stolcke (Entropy-based Pruning of Backoff Language Models, 1998) leaves the lower orders
+as they are. That ruins Kneser-Ney, whose lower orders count on the higher ones. Here an
+n-gram that is dropped hands its traffic to its suffix.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from snmjax import workspace
+from snmjax.errors import Error
+from snmjax.models import base, hooks
+from snmjax.models.backoff import convert, normalizing
+from snmjax.models.backoff import graph as graphs
+from snmjax.native import kernel
+
+_TINY = 1e-30
+_LEAST_LEFTOVER = 1e-7
+
+
+def pruner(scorer: base.Scorer) -> hooks.Pruner:
+  model = convert.exact_backoff(scorer)
+  if model is None:
+    raise Error(
+      "Raw stupid back-off scores are no distribution, so they cannot be pruned by "
+      "relative entropy. Train with cutoffs, or with stupid.normalize=True."
+    )
+  tables, graph = model.ngram_tables, graphs.build(model)
+  traffic = graphs.traffic(graph, len(tables))
+  cuts = np.cumsum([table.links for table in tables[:-1]], dtype=np.int64)
+
+  def rebuild(keep: Sequence[np.ndarray], bits: int | None) -> base.Scorer:
+    probs = np.split(_refitted(graph, traffic, workspace.concatenate(keep)), cuts)
+    return normalizing.normalized(
+      [table.select(keep_L)[0] for table, keep_L in zip(tables, keep, strict=True)],
+      [prob_L[keep_L] for prob_L, keep_L in zip(probs, keep, strict=True)],
+      bits,
+    )
+
+  return hooks.Pruner(np.split(_worth(graph, traffic), cuts), rebuild)
+
+
+def _worth(graph: graphs.Graph, traffic: graphs.Traffic) -> np.ndarray:
+  worth_L = workspace.empty(len(graph.prob_L), np.float32)
+  worth_L[: graph.start_R[1]] = np.inf
+  _fill_losses(
+    graph.start_R, traffic.context_R, traffic.ngram_L, graph.shorter_L, worth_L
+  )
+  _protect_prefixes(graph.start_R, graph.prefix_R, worth_L)
+  return worth_L
+
+
+@kernel
+def _fill_losses(
+  start_R: np.ndarray,
+  context_R: np.ndarray,
+  ngram_L: np.ndarray,
+  shorter_L: np.ndarray,
+  worth_L: np.ndarray,
+) -> None:
+  """Finds f(h) times the relative entropy from a row to the row without each link.
+
+  The row is taken as F(h, w) / f(h): what it becomes once the longer contexts are gone.
+  """
+  for row in range(1, len(context_R)):
+    links = range(np.int64(start_R[row]), np.int64(start_R[row + 1]))
+    frequency, leftover, room = max(context_R[row], _TINY), 1.0, 1.0
+    for link in links:
+      leftover, room = leftover - ngram_L[link] / frequency, room - shorter_L[link]
+    leftover, room = max(leftover, _LEAST_LEFTOVER), max(room, _LEAST_LEFTOVER)
+    for link in links:
+      prob, shorter = max(ngram_L[link] / frequency, _TINY), np.float64(shorter_L[link])
+      backoff = (leftover + prob) / (room + shorter)
+      loss = prob * np.log(prob / (backoff * shorter))
+      loss += leftover * np.log(leftover / (backoff * room))
+      worth_L[link] = frequency * loss if loss > 0 else 0
+
+
+@kernel
+def _protect_prefixes(
+  start_R: np.ndarray, prefix_R: np.ndarray, worth_L: np.ndarray
+) -> None:
+  for row in range(len(prefix_R) - 1, 0, -1):
+    for link in range(np.int64(start_R[row]), np.int64(start_R[row + 1])):
+      more = np.nextafter(worth_L[link], np.float32(np.inf))
+      worth_L[prefix_R[row]] = max(worth_L[prefix_R[row]], more)
+
+
+def _refitted(
+  graph: graphs.Graph, traffic: graphs.Traffic, keep_L: np.ndarray
+) -> np.ndarray:
+  prob_L = workspace.empty(len(keep_L), np.float32)
+  prob_L[:] = 0
+  _hand_down(
+    graph.start_R,
+    graph.backoff_R,
+    graph.suffix_L,
+    graph.prob_L,
+    graph.shorter_L,
+    traffic.visits_R,
+    keep_L,
+    prob_L,
+  )
+  return prob_L
+
+
+@kernel
+def _hand_down(
+  start_R: np.ndarray,
+  backoff_R: np.ndarray,
+  suffix_L: np.ndarray,
+  prob_L: np.ndarray,
+  shorter_L: np.ndarray,
+  visits_R: np.ndarray,
+  keep_L: np.ndarray,
+  result_L: np.ndarray,
+) -> None:
+  """Finds (m(h) P(w | h) + E(h, w)) / (m(h) + sum E), from the longest contexts down.
+
+  E is what the dropped n-grams above (h, w) produced beyond what backing off would. It
+  gathers in result_L until its row's turn.
+  """
+  for row in range(len(visits_R) - 1, -1, -1):
+    links = range(np.int64(start_R[row]), np.int64(start_R[row + 1]))
+    total = visits = max(visits_R[row], _TINY)
+    for link in links:
+      total += result_L[link]
+    for link in links:
+      if not keep_L[link]:
+        beyond = max(prob_L[link] - backoff_R[row] * shorter_L[link], 0.0)
+        result_L[suffix_L[link]] += visits * beyond + result_L[link]
+      result_L[link] = max((visits * prob_L[link] + result_L[link]) / total, _TINY)

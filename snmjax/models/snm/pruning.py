@@ -1,0 +1,85 @@
+"""Prunes an SNM. One of n-grams alone is a back-off model, and is pruned as such."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from snmjax import arrays, parallel, workspace
+from snmjax.counts import spelling
+from snmjax.models import hooks
+from snmjax.models.backoff import codebook, convert, graph, pruning
+from snmjax.models.snm.model import Matrix, Snm
+
+# Rare rows recur less than their counts suggest, and overlap most with other rows.
+_COUNT_POWER = 1.5
+
+
+def pruner(scorer: Snm) -> hooks.Pruner:
+  if (backoff := convert.exact_backoff(scorer)) is not None:
+    return pruning.pruner(backoff)
+  first, *others = scorer.matrices
+  unigram_V = first.value_L / first.sum_R[0]
+  worth = [np.full(first.table.links, np.inf, np.float32)]
+  worth += [_worth(matrix, unigram_V) for matrix in others]
+  _protect_prefixes(scorer.matrices, worth)
+
+  def rebuild(keep: Sequence[np.ndarray], bits: int | None) -> Snm:
+    kept = map(_kept, others, keep[1:], [bits] * len(others))
+    return dataclasses.replace(scorer, matrices=[first, *kept])
+
+  return hooks.Pruner(worth, rebuild)
+
+
+def _worth(matrix: Matrix, unigram_V: np.ndarray) -> np.ndarray:
+  """Estimates the relative entropy that losing each link would cost.
+
+  The row alone is weighed against the unigram, since it is not known which other rows
+  fire with it. Nor is its count stored: its smallest link is taken as seen once.
+  """
+  table, worth_L = matrix.table, workspace.empty(matrix.table.links, np.float32)
+
+  def fill(rows: range) -> None:
+    start_R = table.start_R[rows.start : rows.stop + 1].astype(np.int64)
+    links, length_R = slice(start_R[0], start_R[-1]), np.diff(start_R)
+    value_N = matrix.value_L[links].astype(np.float64)
+    least_R = np.minimum.reduceat(value_N, start_R[:-1] - start_R[0])
+    count_R = matrix.sum_R[rows.start : rows.stop] / least_R
+    rest_N = unigram_V.take(table.word_L[links], mode="clip")
+    loss_N = (value_N + rest_N) * np.log1p(value_N / rest_N) - value_N
+    worth_L[links] = np.repeat(count_R**_COUNT_POWER, length_R) * loss_N
+
+  parallel.run(fill, table.row_spans())
+  return worth_L
+
+
+def _protect_prefixes(matrices: Sequence[Matrix], worth: Sequence[np.ndarray]) -> None:
+  """Makes the link that spells an n-gram's context worth more than the n-gram.
+
+  Rows above a missing order cannot be spelled, so there every possible prefix stays.
+  """
+  index = {(m.source, m.pattern.ngram_order): i for i, m in enumerate(matrices)}
+  for source in {matrix.source for matrix in matrices}:
+    chain = [0]
+    while (source, len(chain) + 1) in index:
+      chain.append(index[source, len(chain) + 1])
+    for (other, order), i in index.items():
+      if other == source and order > len(chain) and (source, order + 1) in index:
+        worth[i][:] = np.inf
+    tables = [matrices[i].table for i in chain]
+    contexts = list(spelling.contexts(tables))
+    for words in range(len(chain) - 1, 1, -1):
+      table, lower_L = tables[words], worth[chain[words - 1]]
+      best_R = np.maximum.reduceat(worth[chain[words]], table.start_R[:-1])
+      link_R = graph.prefix_links(tables[words - 1], contexts[words])
+      lower_L[link_R] = np.maximum(lower_L[link_R], np.nextafter(best_R, np.inf))
+
+
+def _kept(matrix: Matrix, keep_L: np.ndarray, bits: int | None) -> Matrix:
+  table, value_L = matrix.table.select(keep_L)[0], matrix.value_L[keep_L]
+  if bits and table.links:
+    value_L = codebook.rounded(value_L, codebook.fit(value_L, bits))
+  sum_R = table.row_sums(value_L).astype(np.float32)
+  return dataclasses.replace(
+    matrix, table=table, value_L=arrays.frozen(value_L), sum_R=arrays.frozen(sum_R)
+  )
