@@ -29,6 +29,7 @@ class Level:
   table: Table
   log_prob_L: np.ndarray
   log_backoff_R: np.ndarray
+  _: dataclasses.KW_ONLY
   count_L: np.ndarray | None = None
   discounts: list[float] | None = None
 

@@ -65,7 +65,7 @@ def estimate(
     for words, (table, share_L) in enumerate(zip(tables, shares, strict=True)):
       score_L = arrays.frozen(np.log10(share_L) - np.float32(words * np.log10(alpha)))
       none_R = arrays.frozen(np.zeros(table.rows, np.float32))
-      levels.append(Level(table, score_L, none_R, counts[words]))
+      levels.append(Level(table, score_L, none_R, count_L=counts[words]))
     return RawScores(levels, alpha)
   total_R = np.ones(1)
   for words, context_RxK in enumerate(spelling.contexts(tables)):
