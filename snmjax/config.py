@@ -17,7 +17,7 @@ from snmjax.features.pattern import MAX_ORDER
 if TYPE_CHECKING:  # Scoring needs no config, and the import takes 50 ms.
   from ml_collections import ConfigDict
 
-DEFAULT = "snm5"
+DEFAULT = "gated"
 
 _PACKAGE = pathlib.Path(__file__).parent
 # A wheel has the configs inside the package; a checkout has them beside it.

@@ -43,9 +43,13 @@ FORMS = {
   "nfd": unicodedata.normalize("NFD", CLEAN).encode(),
   "blank lines": ("\n" + CLEAN.replace("\n", "\n\n \xa0\n")).encode(),
   "sentence marks": re.sub("(.+)", r"<s> \1 </s>", CLEAN).encode(),
-  "gzip": gzip.compress(CLEAN.encode()),
-  "gzip members": b"".join(gzip.compress(part) for part in (b"th", CLEAN[2:].encode())),
-  "gzip of utf-16": gzip.compress(CLEAN.replace("\n", "\r\n").encode("utf-16")),
+  "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+  "gzip members": b"".join(
+    gzip.compress(part, mtime=0) for part in (b"th", CLEAN[2:].encode())
+  ),
+  "gzip of utf-16": gzip.compress(
+    CLEAN.replace("\n", "\r\n").encode("utf-16"), mtime=0
+  ),
   "bz2": bz2.compress(CLEAN.encode()),
   "xz": lzma.compress(CLEAN.encode()),
   "zstd": ZSTD.compress(CLEAN.encode()),
