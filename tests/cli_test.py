@@ -62,16 +62,15 @@ def test_eval_counts_events_and_unknown_words(output_of):
   model = helpers.trained("kn5")
   total = model.score(["w0 w1", "unheard w0"]).sum()
   unknown = np.log10(model.next_probs("")[model.vocabulary.index("<unk>")])
-  assert facts == pytest.approx(
-    {
-      "perplexity": 10 ** (-total / 6),
-      "perplexity_excluding_oov": 10 ** ((unknown - total) / 5),
-      "log10_prob": total,
-      "events": 6,
-      "oov": 1,
-      "sentences": 2,
-    }
-  )
+  want = {
+    "perplexity": 10 ** (-total / 6),
+    "perplexity_excluding_oov": 10 ** ((unknown - total) / 5),
+    "log10_prob": total,
+    "events": 6,
+    "oov": 1,
+    "sentences": 2,
+  }
+  assert {key: facts[key] for key in want} == pytest.approx(want)
 
 
 def test_score_prints_a_line_for_every_line(output_of):
