@@ -188,3 +188,14 @@ def test_refuses_what_it_cannot_prune():
   raw = snmjax.train(["a b"], config="stupid5", overrides={"stupid.normalize": False})
   with pytest.raises(snmjax.Error, match="no distribution"):
     prune(raw, 0.5)
+
+
+def test_a_hand_made_arpa_file_comes_out_summing_to_one(tmp_path):
+  # "a b c" lacks its suffix "b c", and nothing here sums to one.
+  (tmp_path / "m.arpa").write_text(
+    "\\data\\\nngram 1=5\nngram 2=2\nngram 3=1\n\\1-grams:\n-99 <s> -0.1\n-1 </s>\n"
+    "-0.3 a 0.2\n-0.3 b\n-0.5 c\n\\2-grams:\n-0.1 <s> a\n-0.2 a b -0.4\n"
+    "\\3-grams:\n-0.01 a b c\n\\end\\\n"
+  )
+  for keep in (0.8, 1):
+    assert_sound(prune(snmjax.load(tmp_path / "m.arpa"), keep), ["a b c", "b c d"])

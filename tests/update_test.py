@@ -50,6 +50,30 @@ def test_any_two_texts(old, new, order):
   assert_equal(model, train(old + new, order=order), [*old, *new, "d c b a"])
 
 
+@hypothesis.settings(derandomize=True, deadline=None, max_examples=25)
+@hypothesis.given(texts("abc"), texts(["a", "b", "d", "<unk>"]), st.integers(1, 5))
+def test_a_generalized_lm_equals_training_on_both_texts(old, new, order):
+  model, both = (
+    snmjax.train(iter(lines), config="glm5_paper", overrides={"order": order})
+    for lines in (old, old + new)
+  )
+  assert_equal(update(model, iter(new)), both, [*old, *new, "d c b a"])
+
+
+def test_plre_equals_training_on_both_texts(tmp_path):
+  # A fixed vocabulary gives both the same ids, and so the same order of rows.
+  (tmp_path / "words").write_text("\n".join(f"w{word}" for word in range(60)))
+  settings = {"text.vocab_file": tmp_path / "words"}
+  snmjax.train(helpers.TRAIN, config="plre4", overrides=settings).save(tmp_path / "m")
+  both = snmjax.train(helpers.TRAIN + MORE, config="plre4", overrides=settings)
+  assert_equal(update(snmjax.load(tmp_path / "m"), MORE), both, helpers.TEST + MORE)
+
+
+@pytest.mark.parametrize("name", ["glm5", "plre3"])
+def test_new_words_leave_a_model_sound(name):
+  matrix_test.assert_sound(update(helpers.trained(name), MORE), MORE[:3])
+
+
 def test_counts_outgrow_their_type():
   lines = ["a b"] * 200
   assert_equal(update(train(lines), lines), train(lines * 2), ["a b", "b a"])

@@ -1,0 +1,38 @@
+"""Adds text to a generalized LM's counts. Its weights stay as they were learned."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from snmjax import progress
+from snmjax.counts.builder import Counts
+from snmjax.models import hooks
+from snmjax.models.backoff import adding, discounting
+from snmjax.models.glm import counting, lattice
+from snmjax.models.glm.model import Glm, Node
+from snmjax.text.events import Text
+
+
+def updater(scorer: Glm, config: Mapping[str, Any]) -> hooks.Updater:
+  def update(text: Text, size: int) -> Glm:
+    known_T, words, nodes = adding.known_orders(scorer, text), scorer.context_words, []
+    for bits, node in enumerate(progress.track(scorer.nodes, "Counting", "table")):
+      # With its fillers, a link is the whole n-gram that reaches this far back.
+      reach_T = np.minimum(text.reach_T, min(bits.bit_length() + 1, words))
+      old, witness = Counts(node.table, node.count_L), counting.fillers(bits, words)
+      pattern = lattice.pattern_of(bits)
+      nodes.append(
+        _node(adding.add_text(old, pattern, text, size, witness, known_T > reach_T))
+      )
+    return Glm(nodes, scorer.weights)
+
+  return update
+
+
+def _node(counts: Counts) -> Node:
+  table, count_L = counts.table, counts.count_L
+  n = discounting.counts_of_counts(count_L)
+  discounts = discounting.modified_discounts(n) or discounting.FALLBACK
+  shares = discounting.discount(table, count_L, discounts)
+  return Node(table, count_L, discounts, *shares, counting.row_buckets(table, count_L))

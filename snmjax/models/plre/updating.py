@@ -1,0 +1,60 @@
+"""Adds text to a PLRE model's counts, and factorises them again at the same ranks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from snmjax import parallel, progress
+from snmjax.counts import builder, lookup, records
+from snmjax.features.pattern import Pattern
+from snmjax.models import hooks
+from snmjax.models.backoff import adding
+from snmjax.models.plre import fit, recipe
+from snmjax.models.plre.model import Plre, pattern_of
+from snmjax.text.events import BOUNDARY, Text
+
+
+def updater(scorer: Plre, config: Mapping[str, Any]) -> hooks.Updater:
+  settings, levels = ConfigDict(dict(config)), scorer.levels
+
+  def update(text: Text, size: int) -> Plre:
+    ladders = []
+    for order, level in enumerate(progress.track(levels, "Counting", "order"), 1):
+      pattern, old = pattern_of(order), builder.Counts(level.table, level.count_L)
+      witness = _padded_witness(pattern) if order < len(levels) else None
+      is_known_T = _has_ngrams(scorer, order + 1, text)
+      counts = adding.add_text(old, pattern, text, size, witness, is_known_T)
+      wanted = recipe.of_order(settings, order)
+      discount = wanted.discount or fit.estimate_discount(counts.count_L, order)
+      ladders.append(fit.Ladder(counts, wanted.powers, discount))
+    ranks = [[term.rank for term in level.terms] for level in levels]
+    return fit.build(ladders, ranks, settings)
+
+  return update
+
+
+def _padded_witness(pattern: Pattern) -> builder.Witness:
+  """Before <s> stands more padding, and so the same witness each time."""
+  left = builder.word_to_the_left(pattern)
+
+  def witness(text: Text, event_N: np.ndarray) -> np.ndarray:
+    word_N = left(text, event_N)
+    return np.where(word_N == records.UNIQUE, np.uint32(BOUNDARY), word_N)
+
+  return witness
+
+
+def _has_ngrams(scorer: Plre, order: int, text: Text) -> np.ndarray:
+  """Returns whether the model stores each event's padded n-gram of this order."""
+  is_known_T = np.zeros(len(text), bool)
+
+  def look_up(span: range) -> None:
+    table, event_N = scorer.levels[order - 1].table, np.arange(span.start, span.stop)
+    event_F, _, link_F = lookup.match(pattern_of(order), table, text, event_N)
+    is_known_T[event_F] = link_F >= 0
+
+  if order <= len(scorer.levels):
+    parallel.run(look_up, parallel.spans(range(len(text)), scorer.batch_events))
+  return is_known_T
