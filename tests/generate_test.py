@@ -7,6 +7,7 @@ import hypothesis
 import hypothesis.strategies as st
 import numpy as np
 import pytest
+import sentencepiece
 
 import snmjax
 from snmjax.cli.main import main
@@ -99,3 +100,21 @@ def test_raw_scores_are_refused():
   for call in raw.sample, raw.next_words:
     with pytest.raises(snmjax.Error, match="raw scores"):
       call()
+
+
+def test_pieces_are_matched_and_joined_as_words(tmp_path):
+  lines = ["the quick brown fox"] * 9
+  sentencepiece.SentencePieceTrainer.train(
+    sentence_iterator=iter(lines),
+    model_prefix=tmp_path / "pieces",
+    model_type="bpe",
+    vocab_size=40,
+    minloglevel=2,
+  )
+  overrides = {"text.tokenizer": str(tmp_path / "pieces.model")}
+  model = snmjax.train(lines, config="kn5", overrides=overrides)
+  assert model.sample("the", 1, temperature=0) == lines[:1]
+  assert model.next_words("the", "q")[0].word.startswith("\u2581q")
+  assert model.score_documents(lines[0]).log10_prob == pytest.approx(
+    model.score(lines[0])
+  )

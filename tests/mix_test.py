@@ -153,3 +153,19 @@ def test_an_outside_model_joins_by_its_scores(parts):
 def test_refusals(parts, call, message):
   with pytest.raises(snmjax.Error, match=message):
     call(parts[0])
+
+
+def test_an_arpa_file_is_held_in_the_mixture(parts, tmp_path):
+  unigrams = [
+    "-99 <s>",
+    *(f"{np.log10(0.25)} {w}" for w in ("</s>", "<unk>", "x1", "w0")),
+  ]
+  path = tmp_path / "a.arpa"
+  path.write_text(
+    "\n".join(["\\data\\", "ngram 1=5", "\\1-grams:", *unigrams, "\\end\\"])
+  )
+  snmjax.mix([path, parts[0]], HELDOUT).save(tmp_path / "m")
+  path.unlink()
+  mixed = snmjax.load(tmp_path / "m")
+  assert mixed.next_probs("w0").sum() == pytest.approx(1, abs=1e-6)
+  assert dict(mixed.next_words("w0", "x"))["x1"] > 0.25 * mixed.scorer.weights[0] > 0
