@@ -42,12 +42,14 @@ def slice_ranks(slices: Slices, rank: int, cells_per_rank: int) -> np.ndarray:
 
 def batches(slices: Slices, rank_S: np.ndarray) -> Iterator[Batch]:
   """Groups the slices of rank 2 or more into few shapes, from the largest down."""
-  left_G = np.flatnonzero(rank_S > 1)
-  left_G = left_G[np.argsort(-slices.cells_S[left_G], kind="stable")]
-  while len(left_G):
-    cells = int(slices.cells_S[left_G[0]])
-    padding_G = np.cumsum(cells - slices.cells_S[left_G])
-    group_G, left_G = np.split(left_G, [int(np.sum(padding_G <= _PADDING_PER_SHAPE))])
+  waiting_G = np.flatnonzero(rank_S > 1)
+  waiting_G = waiting_G[np.argsort(-slices.cells_S[waiting_G], kind="stable")]
+  while len(waiting_G):
+    cells = int(slices.cells_S[waiting_G[0]])
+    padding_G = np.cumsum(cells - slices.cells_S[waiting_G])
+    group_G, waiting_G = np.split(
+      waiting_G, [int(np.sum(padding_G <= _PADDING_PER_SHAPE))]
+    )
     chunks = -(-cells // _CHUNK_CELLS)
     matrices = min(len(group_G), max(_BATCH_CELLS // cells, 1))
     sizes = [int(size_G.max()) for size_G in (*slices.shape(group_G), rank_S[group_G])]
