@@ -1,0 +1,107 @@
+"""Trains a MaxEnt model: count its features, choose a trainer, and stop early."""
+
+import dataclasses
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from snmjax import arrays, errors, progress
+from snmjax.features import classes
+from snmjax.models.maxent import (
+  hierarchical,
+  losses,
+  nesting,
+  problem,
+  stochastic,
+  training,
+)
+from snmjax.models.maxent.model import MaxEnt
+from snmjax.models.snm.fit import patterns_of
+from snmjax.text.corpus import Corpus
+
+MAX_SAMPLES = 100_000
+MAX_CLASSES = 10_000
+
+
+def _suits_lbfgs(config: ConfigDict) -> bool:
+  return (
+    config.fit.loss == losses.EXACT
+    and config.fit.shards == 1
+    and not config.classes
+    and nesting.is_nested(patterns_of(config))
+  )
+
+
+def check(config: ConfigDict) -> None:
+  fit, require = config.fit, errors.require
+  if any(pattern.tagged for pattern in patterns_of(config)):
+    require(config.text.line_tags, "text.line_tags", False, "True, for line_tag")
+  for key, least in config.cutoff.items():
+    require(least >= 1, f"cutoff.{key}", least, "1 or more")
+  for key, strength in config.penalty.items():
+    require(0 <= strength < np.inf, f"penalty.{key}", strength, "0 or more")
+  value = config.skip_value
+  require(0 < value < np.inf, "skip_value", value, "a positive number")
+  errors.require_choice("fit.loss", fit.loss, losses.LOSSES)
+  optimizers = ("auto", *stochastic.OPTIMIZERS, hierarchical.OPTIMIZER)
+  errors.require_choice("fit.optimizer", fit.optimizer, optimizers)
+  for key in ("learning_rate", "accumulator"):
+    require(0 < fit[key] < np.inf, f"fit.{key}", fit[key], "a positive number")
+  for key in ("batch_size", "shards", "patience", "heldout_events"):
+    require(fit[key] >= 1, f"fit.{key}", fit[key], "1 or more")
+  require(fit.epochs >= 0, "fit.epochs", fit.epochs, "0 or more")
+  require(0 < fit.decay <= 1, "fit.decay", fit.decay, "above 0 and at most 1")
+  samples, count = fit.samples, config.classes
+  require(1 <= samples <= MAX_SAMPLES, "fit.samples", samples, f"1 to {MAX_SAMPLES:,}")
+  require(
+    count == 0 or 2 <= count <= MAX_CLASSES,
+    "classes",
+    count,
+    f"0 for none, or 2 to {MAX_CLASSES:,}",
+  )
+  if count:
+    require(fit.loss == losses.EXACT, "fit.loss", fit.loss, "softmax, for classes")
+  require(
+    fit.optimizer != hierarchical.OPTIMIZER or _suits_lbfgs(config),
+    "fit.optimizer",
+    fit.optimizer,
+    "adagrad or sgd: lbfgs needs the softmax loss, one shard, and no skips or classes",
+  )
+
+
+def problems_of(corpus: Corpus, config: ConfigDict) -> list[problem.Problem]:
+  """Counts the features of the softmax over words, then of that over classes."""
+  text, patterns, size = corpus.text, patterns_of(config), len(corpus.vocabulary)
+  if not config.classes:
+    return [problem.count(patterns, text, size, None, config)]
+  clusters = classes.cluster(text, size, [config.classes], config.seed)
+  # Classes are renumbered, since an empty one would take probability from the words.
+  used, class_W = np.unique(clusters[config.classes], return_inverse=True)
+  class_W = arrays.frozen(class_W.astype(np.int32))
+  of_classes = [dataclasses.replace(p, target_classes=len(used)) for p in patterns]
+  return [
+    problem.count(patterns, text, size, class_W, config),
+    problem.count(of_classes, text, len(used), class_W, config),
+  ]
+
+
+def trainers_of(corpus: Corpus, config: ConfigDict) -> list[training.Trainer]:
+  name, problems = config.fit.optimizer, problems_of(corpus, config)
+  if name == "auto":
+    name = hierarchical.OPTIMIZER if _suits_lbfgs(config) else "adagrad"
+  if name == hierarchical.OPTIMIZER:
+    return [hierarchical.Trainer(one, config) for one in problems]
+  return [stochastic.Trainer(one, config, name) for one in problems]
+
+
+def fit(corpus: Corpus, config: ConfigDict) -> MaxEnt:
+  def train(corpus: Corpus, epochs: int) -> MaxEnt:
+    return training.train(trainers_of(corpus, config), corpus.heldout, epochs, config)
+
+  epochs = config.fit.epochs
+  if corpus.heldout is None and config.fit.patience < epochs:
+    split = corpus.with_heldout(config.fit.heldout_events)
+    if split.heldout is not None:
+      epochs = train(split, epochs).epochs
+      progress.log.info("Training on all of the text, for %d epochs.", epochs)
+  return train(corpus, epochs)

@@ -1,0 +1,90 @@
+"""N-gram features nest, which gives every row's Z with no pass over the vocabulary.
+
+With h' the context h without its oldest word, only the links of h change a score:
+
+  Z(h) = Z(h') + sum over the links (h, w) of exp(s(w, h)) - exp(s(w, h'))
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from snmjax import arrays, parallel, workspace
+from snmjax.counts import spelling
+from snmjax.counts.table import Table
+from snmjax.features.pattern import Pattern
+from snmjax.models.backoff import suffixes
+from snmjax.models.maxent.factor import Layout
+
+
+class Parents(NamedTuple):
+  """For each row h and link (h, w) of an order: h' and (h', w) in the one below."""
+
+  row_R: np.ndarray
+  link_L: np.ndarray
+
+
+def is_nested(patterns: Sequence[Pattern]) -> bool:
+  """Returns whether the patterns are the n-grams of orders 1, 2, ... and no others."""
+  return all(pattern.ngram_order == n for n, pattern in enumerate(patterns, 1))
+
+
+def parents(tables: Sequence[Table]) -> list[Parents]:
+  """Returns the parents of orders 2, 3, ... Every n-gram's suffix must be a link."""
+  contexts = spelling.contexts(tables)
+  next(contexts)
+  return [
+    _parents(tables[:order], tables[order], context_RxK)
+    for order, context_RxK in enumerate(contexts, 1)
+  ]
+
+
+def _parents(lower: Sequence[Table], table: Table, context_RxK: np.ndarray) -> Parents:
+  found = Parents(
+    workspace.empty(table.rows, np.int32), workspace.empty(table.links, np.int32)
+  )
+
+  def find(piece: suffixes.Piece) -> None:
+    found.row_R[piece.rows] = row_R = piece.suffix_rows(lower, len(lower) - 1)
+    found.link_L[piece.links] = lower[-1].find_links(piece.spread(row_R), piece.word_N)
+
+  parallel.run(find, suffixes.pieces(table, context_RxK))
+  return found
+
+
+def normalizers(
+  layout: Layout, nesting: Sequence[Parents], scale_K: np.ndarray
+) -> list[np.ndarray]:
+  """Returns Z for the rows of each table. The recursion subtracts, so it is 64-bit."""
+  score_L = scale_K[layout.slots[0]].astype(np.float64)
+  z_R = score_L.sum(keepdims=True)
+  z_by_table = [z_R.astype(np.float32)]
+  for table, slots, up in zip(
+    layout.tables[1:], layout.slots[1:], nesting, strict=True
+  ):
+    score_L, z_R = _next_order(table, up, scale_K[slots], score_L, z_R)
+    z_by_table.append(z_R.astype(np.float32))
+  return list(map(arrays.frozen, z_by_table))
+
+
+def _next_order(
+  table: Table,
+  up: Parents,
+  scale_L: np.ndarray,
+  lower_score_L: np.ndarray,
+  lower_z_R: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+  score_L = workspace.empty(table.links, np.float64)
+  z_R = workspace.empty(table.rows, np.float64)
+
+  def fill(rows: range) -> None:
+    start_R = table.start_R[rows.start : rows.stop + 1].astype(np.int64)
+    part, links = slice(rows.start, rows.stop), slice(start_R[0], start_R[-1])
+    before_N = lower_score_L.take(up.link_L[links])
+    score_L[links] = before_N * scale_L[links]
+    change_R = np.add.reduceat(score_L[links] - before_N, start_R[:-1] - start_R[0])
+    z_R[part] = lower_z_R.take(up.row_R[part]) + change_R
+
+  parallel.run(fill, table.row_spans())
+  return score_L, z_R
