@@ -11,6 +11,7 @@ from snmjax.config import get_config
 from snmjax.errors import Error
 from snmjax.loading import load
 from snmjax.model import Model
+from snmjax.scale.resources import Resources
 from snmjax.text.json_lines import JsonLines
 from snmjax.training import train
 
@@ -30,6 +31,7 @@ __all__ = [
   "Error",
   "JsonLines",
   "Model",
+  "Resources",
   "get_config",
   "load",
   "mix",

@@ -1,4 +1,4 @@
-"""The one exception that stands for a user's mistake."""
+"""The exceptions that end a command without a traceback, and their wording."""
 
 import difflib
 import importlib
@@ -8,6 +8,10 @@ from types import ModuleType
 
 class Error(ValueError):
   """Bad input or settings. The message names the cause and the remedy."""
+
+
+class Terminated(BaseException):
+  """SIGTERM. Unlike Ctrl-C, it leaves a run's checkpoints for the next one."""
 
 
 def choices(name: str, known: Iterable[str]) -> str:

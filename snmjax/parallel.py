@@ -1,6 +1,7 @@
 """Runs GIL-free work on every core, in order and in bounded memory."""
 
 import contextlib
+import contextvars
 import functools
 import os
 import queue
@@ -48,14 +49,16 @@ def imap(
 
   def feed() -> None:
     try:
-      for item in items:
-        pending.put(pool.submit(function, item))  # Raises once the pool is shut.
+      for item in items:  # Submitting raises once the pool is shut.
+        pending.put(pool.submit(contextvars.copy_context().run, function, item))
         room.acquire()
       pending.put(None)
     except BaseException as error:
       pending.put(error)
 
-  threading.Thread(target=feed, daemon=True).start()
+  threading.Thread(
+    target=contextvars.copy_context().run, args=[feed], daemon=True
+  ).start()
   try:
     while (task := pending.get()) is not None:
       if isinstance(task, BaseException):

@@ -1,17 +1,23 @@
 """From text and a config to a model."""
 
+import contextlib
 import os
+import pathlib
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xxhash
 
 from snmjax import config as configs
-from snmjax import models, progress, workspace
+from snmjax import models, parallel, progress
+from snmjax.counts import sizes
+from snmjax.formats import model_file
 from snmjax.model import Model
+from snmjax.scale import checkpoints
+from snmjax.scale.resources import Resources
 from snmjax.text import corpus as corpora
 from snmjax.text import sources
-from snmjax.text.events import BOUNDARY
 from snmjax.text.reader import Reader
 from snmjax.text.sources import TextLike
 from snmjax.text.tokenizer import Tokenizer
@@ -26,6 +32,7 @@ def train(
   config: "str | os.PathLike | ConfigDict" = configs.DEFAULT,
   overrides: Mapping[str, Any] | None = None,
   encoding: str | None = None,
+  resources: Resources | None = None,
 ) -> Model:
   """Trains a model.
 
@@ -36,6 +43,7 @@ def train(
     config: A named config, a Python file with get_config(), or a ConfigDict.
     overrides: Values by dotted key, such as {"order": 3, "text.min_count": 2}.
     encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
+    resources: The memory, disk and cluster to use.
   """
   files = sources.as_sources(text, encoding)
   heldout_file = None if heldout is None else sources.as_source(heldout, encoding)
@@ -44,13 +52,39 @@ def train(
   family.check(settings)
   tokenizer = Tokenizer.from_config(settings.text)
 
-  corpus = corpora.read_corpus(files, heldout_file, tokenizer, settings.text)
-  sentences = int(np.count_nonzero(corpus.text.word_T == BOUNDARY))
-  size = {"words": len(corpus.text) - sentences, "sentences": sentences}
-  progress.log.info(
-    "Read %s words in %s sentences. The vocabulary has %s words.",
-    *(f"{number:,}" for number in (*size.values(), len(corpus.vocabulary))),
-  )
-  with workspace.opened():
+  resources = resources or Resources()
+
+  with resources.opened(), contextlib.ExitStack() as stack:
+    corpus = corpora.read_corpus(files, heldout_file, tokenizer, settings.text)
+    size = _size_of(corpus)
+    progress.log.info(
+      "Read %s words in %s sentences. The vocabulary has %s words.",
+      *(f"{number:,}" for number in (*size.values(), len(corpus.vocabulary))),
+    )
+    if resources.check_disk:
+      sizes.check_disk(models.patterns(settings), corpus.text, resources.out)
+    if resources.job is not None:
+      identity = _identity(corpus, settings)
+      stack.enter_context(checkpoints.recording(identity, resources.checkpoint_after))
     scorer = family.fit(corpus, settings)
   return Model(settings.to_dict(), Reader(tokenizer, corpus.vocabulary), scorer, size)
+
+
+def _size_of(corpus: corpora.Corpus) -> dict[str, int]:
+  words = int(np.count_nonzero(corpus.text.word_T))  # Only </s> has the id 0.
+  return {"words": words, "sentences": len(corpus.text) - words}
+
+
+def _identity(corpus: corpora.Corpus, settings: "ConfigDict") -> str:
+  """Returns a digest of the text, the config and the code."""
+  texts = [text for text in (corpus.text, corpus.heldout) if text is not None]
+  found = [
+    array for text in texts for array in vars(text).values() if array is not None
+  ]
+  checksums = parallel.run(model_file.checksum, [*found, corpus.vocabulary.spelling_B])
+  code = sorted(pathlib.Path(__file__).parent.rglob("*.py"))
+  facts = checksums, corpus.sources, settings.to_dict(), models.patterns(settings)
+  digest = xxhash.xxh3_64(repr(facts).encode())
+  for path in code:
+    digest.update(path.read_bytes())
+  return digest.hexdigest()

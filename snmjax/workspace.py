@@ -1,47 +1,238 @@
-"""Memory for arrays that grow with the corpus."""
+"""Memory for arrays that grow with the corpus.
+
+While a run's budget lasts they are ordinary arrays. After that they are temporary files
+mapped into memory, which the same code reads and writes. Code stays within the budget
+by taking its large arrays from here, and by going over them in pieces.
+"""
 
 import contextlib
+import contextvars
 import math
-from collections.abc import Iterator, Sequence
+import mmap
+import os
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-_spare: list[np.ndarray] = []
+from snmjax import arrays
+from snmjax.scale import memory
+from snmjax.scale.folder import Folder
+
+# Shares of the budget that remains once the libraries are loaded.
+_ARRAY_SHARE = 0.3
+_ROOM_SHARE = 0.3
+_RESERVE_BYTES = 200 << 20  # For compiled code and small arrays, which come later.
+_SMALL_BYTES = 1 << 18  # Not worth a file.
+_PIECE_BYTES = 1 << 22
+
+
+class Workspace:
+  """A budget, and the folder that takes what does not fit.
+
+  Attributes:
+    room: The bytes that one step may use for scratch space.
+    has_spilled: Whether any array has gone to disk.
+  """
+
+  def __init__(self, budget: int, folder: Folder) -> None:
+    usable = max(budget - memory.resident() - _RESERVE_BYTES, budget // 4)
+    self.folder, self.room, self.has_spilled = folder, int(_ROOM_SHARE * usable), False
+    self.allowance = self._free = int(_ARRAY_SHARE * usable)
+    self.spare: list[np.ndarray] = []
+    self._sweeper = memory.Sweeper(int(0.85 * budget))
+    self._lock = threading.RLock()
+
+  def take(self, size: int) -> bool:
+    """Draws on the allowance for arrays, if it suffices."""
+    with self._lock:
+      fits = size <= self._free
+      self._free -= size * fits
+      return fits
+
+  def give_back(self, size: int) -> None:
+    with self._lock:
+      self._free += size
+
+  def watch(self, mapped: mmap.mmap) -> None:
+    """Keeps a mapped file from growing past the budget."""
+    self._sweeper.watch(mapped)
+
+  def new_file(self) -> IO[bytes]:
+    """Returns a file with no name, which no crash can leave behind."""
+    with self.folder.writing():
+      return tempfile.TemporaryFile(dir=self.folder.parent)
+
+  def mapped(self, file: IO[bytes], dtype: DTypeLike) -> np.ndarray:
+    """Maps and closes a file."""
+    with self.folder.writing(), file:
+      file.flush()
+      data = mmap.mmap(file.fileno(), 0)
+    self.has_spilled = True
+    self.watch(data)
+    return np.frombuffer(data, dtype)
+
+  def close(self) -> None:
+    self._sweeper.stop()
+    self.spare.clear()
+
+
+_workspace: contextvars.ContextVar[Workspace | None]
+_workspace = contextvars.ContextVar("workspace", default=None)
+
+
+@contextlib.contextmanager
+def opened(budget: int, folder: Folder) -> Iterator[None]:
+  """Brackets a run. Outside one, nothing spills."""
+  token = _workspace.set(space := Workspace(budget, folder))
+  try:
+    yield
+  finally:
+    _workspace.reset(token)
+    space.close()
+
+
+def is_open() -> bool:
+  return _workspace.get() is not None
+
+
+def current() -> Workspace:
+  space = _workspace.get()
+  assert space is not None
+  return space
+
+
+def room() -> float:
+  """Returns the bytes that one step may use for scratch space."""
+  return current().room if is_open() else math.inf
+
+
+def has_spilled() -> bool:
+  return is_open() and current().has_spilled
 
 
 def empty(length: int, dtype: DTypeLike) -> np.ndarray:
-  """Returns an unset array. Pages that are never written cost nothing."""
-  return np.empty(length, dtype)
+  """Returns an unset array."""
+  space, size = _workspace.get(), int(length) * np.dtype(dtype).itemsize
+  if space is None or size < _SMALL_BYTES:
+    return np.empty(length, dtype)
+  if space.take(size):
+    array = np.empty(length, dtype)
+    weakref.finalize(array, space.give_back, size)
+    return array
+  file = space.new_file()
+  with space.folder.writing():
+    # Reserving the blocks turns a full disk into an error now, not a crash later.
+    if hasattr(os, "posix_fallocate"):
+      os.posix_fallocate(file.fileno(), 0, size)
+    file.truncate(size)
+  return space.mapped(file, dtype)
 
 
-def concatenate(parts: Sequence[np.ndarray]) -> np.ndarray:
-  shape = sum(map(len, parts)), *parts[0].shape[1:]
-  whole = empty(math.prod(shape), np.result_type(*{part.dtype for part in parts}))
-  return np.concatenate(parts, out=whole.reshape(shape))
+class Column:
+  """An array built by appending. Its type widens to hold what it is given."""
+
+  def __init__(self, dtype: DTypeLike = np.uint8, most: int = 0) -> None:
+    """`most`, a bound on the number of values, spares copies."""
+    self._space, self._most = _workspace.get(), most
+    self._dtype, self._tail = np.dtype(dtype), ()
+    self._size = self._charged = 0
+    self._buffer = np.zeros(0, dtype)
+    self._file: IO[bytes] | None = None
+
+  def __len__(self) -> int:
+    return self._size // max(math.prod(self._tail), 1)
+
+  def append(self, part: np.ndarray) -> None:
+    self._tail, part = part.shape[1:], part.reshape(-1)  # type: ignore[assignment]
+    if not np.can_cast(part.dtype, self._dtype):
+      self._widen(np.result_type(part.dtype, self._dtype))
+    size = len(part) * self._dtype.itemsize
+    if self._space and self._file is None:
+      if self._space.take(size):
+        self._charged += size
+      elif (self._size + len(part)) * self._dtype.itemsize >= _SMALL_BYTES:
+        self._file = self._space.new_file()
+        self._write(self._buffer[: self._size])
+        self._space.give_back(self._charged)
+        self._buffer, self._charged = np.zeros(0, self._dtype), 0
+    if self._file is None:
+      self._reserve(self._size + len(part))
+      self._buffer[self._size : self._size + len(part)] = part
+    else:
+      self._write(part)
+    self._size += len(part)
+
+  def _reserve(self, length: int) -> None:
+    if length > len(self._buffer):
+      # Capacity that is never written is never paged in.
+      allowance = self._space.allowance if self._space else 1 << 30
+      hinted = min(self._most, allowance // self._dtype.itemsize)
+      buffer = np.empty(max(4 * length, hinted), self._dtype)
+      buffer[: self._size] = self._buffer[: self._size]
+      self._buffer = buffer
+
+  def _write(self, values: np.ndarray) -> None:
+    assert self._space and self._file
+    with self._space.folder.writing():
+      self._file.write(np.ascontiguousarray(values, self._dtype).data)
+
+  def _widen(self, dtype: np.dtype) -> None:
+    tail, held = self._tail, self._flat()
+    self._dtype, self._size, self._charged, self._file = dtype, 0, 0, None
+    self._buffer = np.zeros(0, dtype)
+    for start in range(0, len(held), _PIECE_BYTES):
+      self.append(held[start : start + _PIECE_BYTES])
+    self._tail = tail
+
+  def _flat(self) -> np.ndarray:
+    if self._space and self._file:
+      return self._space.mapped(self._file, self._dtype)
+    if self._space:
+      weakref.finalize(self._buffer, self._space.give_back, self._charged)
+    return self._buffer[: self._size]
+
+  def finish(self) -> np.ndarray:
+    """Returns the array. The column is of no further use."""
+    array, self._buffer = self._flat(), np.zeros(0, self._dtype)
+    return array.reshape(len(self), *self._tail)
+
+
+def concatenate(parts: Iterable[np.ndarray], dtype: Any = None) -> np.ndarray:
+  """Joins one or more arrays as they come. `dtype` is the narrowest type to use."""
+  column = None
+  for part in parts:
+    column = Column(dtype or part.dtype) if column is None else column
+    column.append(part)
+  return np.zeros(0, dtype) if column is None else column.finish()
+
+
+def columns(parts: Iterable[Sequence[np.ndarray]], *dtypes: Any) -> list[np.ndarray]:
+  """Joins tuples of arrays into read-only arrays, of these types at the narrowest."""
+  growing = list(map(Column, dtypes))
+  for part in parts:
+    for column, values in zip(growing, part, strict=True):
+      column.append(values)
+  return [arrays.frozen(column.finish()) for column in growing]
 
 
 @contextlib.contextmanager
 def scratch(length: int, dtype: DTypeLike) -> Iterator[np.ndarray]:
-  """Lends an unset array. Reusing one spares the cost of faulting in fresh pages."""
+  """Lends an unset array of at most `room` bytes. Reusing one spares page faults."""
   size = length * np.dtype(dtype).itemsize
+  spare = current().spare if is_open() else []
   try:
-    byte_B = _spare.pop()
+    byte_B = spare.pop()
   except IndexError:
     byte_B = np.zeros(0, np.uint8)
   if len(byte_B) < size:
     del byte_B
-    byte_B = empty(size, np.uint8)
+    byte_B = np.empty(size, np.uint8)
   try:
     yield byte_B[:size].view(dtype)
   finally:
-    _spare.append(byte_B)
-
-
-@contextlib.contextmanager
-def opened() -> Iterator[None]:
-  """Brackets a training run, and frees its scratch space at the end."""
-  try:
-    yield
-  finally:
-    _spare.clear()
+    spare.append(byte_B)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 
-from snmjax.counts import builder, lookup, spelling
+from snmjax.counts import builder, lookup, shuffle, spelling
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.text.events import Text
@@ -20,8 +20,8 @@ TEXT_LINES = helpers.TRAIN[:200]
 def any_partitioning(request, monkeypatch):
   if request.param == "many partitions":
     monkeypatch.setattr(builder, "_CHUNK_RECORDS", 200)
-    monkeypatch.setattr(builder, "_PARTITION_RECORDS", 8)
-    monkeypatch.setattr(builder, "_TASK_RECORDS", 300)
+    monkeypatch.setattr(shuffle, "_PARTITION_RECORDS", 8)
+    monkeypatch.setattr(shuffle, "_TASK_RECORDS", 300)
 
 
 def as_dict(table, value_L):

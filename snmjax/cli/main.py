@@ -15,7 +15,7 @@ from absl import flags
 
 from snmjax import errors, progress
 from snmjax.cli import options
-from snmjax.errors import Error
+from snmjax.errors import Error, Terminated
 
 COMMANDS = {
   "train": "Train a model from text.",
@@ -94,6 +94,8 @@ def main(arguments: Sequence[str]) -> int:
     return _fail(f"{place}: {error.strerror or error}.")
   except KeyboardInterrupt:
     return _fail("Interrupted.", 130)
+  except Terminated:
+    return _fail("Terminated.", 143)
   finally:
     progress.log.removeHandler(handler)
     progress.log.propagate = True
@@ -105,12 +107,16 @@ def _fail(message: str, status: int = 1) -> int:
   return status
 
 
+def _terminate(*_: object) -> NoReturn:
+  raise Terminated
+
+
 def run() -> NoReturn:
   """The console script."""
   if isinstance(sys.stdout, io.TextIOWrapper):
     sys.stdout.reconfigure(encoding="utf-8")
   # As an exception, termination unwinds through the code that removes partial files.
-  signal.signal(signal.SIGTERM, signal.default_int_handler)
+  signal.signal(signal.SIGTERM, _terminate)
   status = main(sys.argv[1:])
   logging.shutdown()
   sys.stderr.flush()

@@ -4,14 +4,14 @@ snmjax train --train=train.txt --heldout=valid.txt --out=model.snm
 snmjax train --train=a.txt.gz --train=b.txt --config=kn5 --config.order=3 --out=kn3.snm
 """
 
-import os
 import time
 
 from absl import flags
 
 from snmjax import config, progress, training
-from snmjax.cli import options
+from snmjax.cli import options, resources
 from snmjax.errors import Error
+from snmjax.scale import remote
 from snmjax.text import sources
 
 
@@ -32,6 +32,7 @@ def define(values: flags.FlagValues) -> None:
   named = ", ".join(config.names())
   options.config(values, f"A Python file, or one of: {named}.", config.DEFAULT)
   options.encoding(values)
+  resources.define(values)
 
 
 def run(values: flags.FlagValues) -> None:
@@ -41,17 +42,20 @@ def run(values: flags.FlagValues) -> None:
     raise Error("Standard input can be read only once. Give the other text as a file.")
   files = [sources.File(path, values.encoding) for path in values.train]
   options.check_output(values.out, inputs)
-  model = training.train(
-    files,
-    values.heldout or None,
-    values.config,
-    options.overrides(values),
-    values.encoding,
-  )
-  model.save(values.out)
+  allowed = resources.from_flags(values, values.out)
+  with allowed.opened():  # Writing, too, must stay within the budget.
+    model = training.train(
+      files,
+      values.heldout or None,
+      values.config,
+      options.overrides(values),
+      values.encoding,
+      allowed,
+    )
+    model.save(values.out)
   progress.log.info(
     "Wrote %s (%.1f MB) in %.1f s.",
     values.out,
-    os.path.getsize(values.out) / 1e6,
+    remote.size(values.out) / 1e6,
     time.perf_counter() - started,
   )

@@ -1,18 +1,18 @@
 """Counts the links of a pattern in a text, on every core."""
 
 import dataclasses
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from snmjax import arrays, hashing, parallel, workspace
-from snmjax.counts import records
+from snmjax.counts import records, shuffle
+from snmjax.counts.shuffle import UNUSED, Occurrences
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.native import kernel
+from snmjax.scale import checkpoints
 from snmjax.text.events import Text
 
 # Gives each of some events a uint32, of which a link counts the distinct values.
@@ -20,10 +20,6 @@ Witness = Callable[[Text, np.ndarray], np.ndarray]
 
 _CHUNK_RECORDS = 1 << 17
 _MOST_CHUNKS = 1024
-_PARTITION_RECORDS = 1 << 14
-_MOST_PARTITION_BITS = 13
-_TASK_RECORDS = 1 << 17
-_UNUSED = np.zeros(0, np.uint32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,14 +38,13 @@ class Counts:
   distinct_L: np.ndarray | None = None
   blocks_L: np.ndarray | None = None
 
-
-class Occurrences(NamedTuple):
-  """N sightings of links. The optional columns are uint32, and blocks ascend."""
-
-  key_N: np.ndarray
-  word_N: np.ndarray
-  witness_N: np.ndarray = _UNUSED
-  block_N: np.ndarray = _UNUSED
+  def part(self, rows: range) -> "Counts":
+    """Returns some consecutive rows: a shard that can be estimated on its own."""
+    table, links = self.table.part(rows)
+    columns = self.distinct_L, self.blocks_L
+    return Counts(
+      table, self.count_L[links], *(c if c is None else c[links] for c in columns)
+    )
 
 
 def word_to_the_left(pattern: Pattern) -> Witness:
@@ -99,6 +94,10 @@ def count(
   span = range(len(text)) if span is None else span
   # One row would be one partition, and so one thread: spread it by word instead.
   is_one_row = given_V is None and not (pattern.back or pattern.slide or pattern.tagged)
+  if is_one_row and not (witness or block_events or pattern.target_classes):
+    count_V = word_counts(text.word_T[span.start : span.stop])
+    word_L = np.flatnonzero(count_V)
+    return Counts(one_row(word_L), arrays.narrow(count_V[word_L]))
   wanted = None if only_keys is None or is_one_row else hashing.Sieve(only_keys)
 
   def occurrences(chunk: range) -> Occurrences:
@@ -112,8 +111,8 @@ def count(
     return Occurrences(
       hashing.fingerprint(word_F) if is_one_row else key_F,
       word_F,
-      witness(text, event_F) if witness else _UNUSED,
-      (event_F // block_events).astype(np.uint32) if block_events else _UNUSED,
+      witness(text, event_F) if witness else UNUSED,
+      (event_F // block_events).astype(np.uint32) if block_events else UNUSED,
     )
 
   most = sum(
@@ -124,6 +123,19 @@ def count(
   chunks = parallel.spans(span, len(span) // chunk_count + 1)
   counts = tally(occurrences, chunks, most, witness is not None, block_events > 0)
   return _as_one_row(counts) if is_one_row else counts
+
+
+def word_counts(word_N: np.ndarray, size: int = 0) -> np.ndarray:
+  """np.bincount, without its 64-bit copy of the input."""
+  count_V = np.zeros(max(size, int(word_N.max(initial=-1)) + 1), np.int64)
+  _add_ones(count_V, arrays.frozen(word_N))
+  return count_V
+
+
+@kernel
+def _add_ones(count_V: np.ndarray, word_N: np.ndarray) -> None:
+  for word in word_N:
+    count_V[np.uint64(word)] += 1
 
 
 def count_pairs(key_N: np.ndarray, word_N: np.ndarray) -> Counts:
@@ -146,55 +158,27 @@ def tally(
   count_blocks: bool = False,
 ) -> Counts:
   """Merges the occurrences of some chunks, `most` at most in all, into a table."""
-  bits = min((most // _PARTITION_RECORDS).bit_length(), _MOST_PARTITION_BITS)
-  boundary_CxP = np.zeros((len(chunks), (1 << bits) + 1), np.int64)
-  lock, used, top_word = threading.Lock(), 0, 0
+  job = shuffle.Job(occurrences, chunks, most, count_witnesses, count_blocks)
+  return checkpoints.stage("count", lambda: _joined(shuffle.parts(job), job))
 
-  def scatter(chunk: int) -> None:
-    nonlocal used, top_word
-    found = occurrences(chunks[chunk])
-    size, word = len(found.key_N), int(found.word_N.max(initial=0))
-    with lock:
-      start, used, top_word = used, used + size, max(top_word, word)
-    boundary_CxP[chunk] = start + records.scatter(*found, bits, record_M[start:][:size])
 
-  def merge(partitions: range) -> tuple[np.ndarray, ...]:
-    within_CxP = boundary_CxP[:, partitions.start : partitions.stop + 1].copy()
-    key_R, start_R, word_L, *columns = records.merge(
-      record_M, within_CxP, bits, top_word.bit_length(), count_witnesses, count_blocks
-    )
-    return key_R, start_R, word_L, *map(arrays.narrow, columns)
-
-  with workspace.scratch(most, records.RECORD) as record_M:
-    parallel.run(scatter, range(len(chunks)))
-    per_task = max(1, (_TASK_RECORDS << bits) // (used + 1))
-    merged = parallel.imap(merge, parallel.spans(range(1 << bits), per_task))
-    table, (count_L, distinct_L, blocks_L) = _join(merged, used)
+def _joined(parts: Iterable[shuffle.Part], job: shuffle.Job) -> Counts:
+  offset_type: type = np.uint32 if job.most < 2**32 else np.int64
+  types = np.uint64, offset_type, np.int32, np.uint8, np.uint8, np.uint8
+  columns = [workspace.Column(dtype, job.most + 1) for dtype in types]
+  _, starts, words, *_ = columns
+  for part in parts:
+    start_R = part.start_R.astype(offset_type) + offset_type(len(words))
+    for column, values in zip(columns, part._replace(start_R=start_R), strict=True):
+      column.append(values)
+  starts.append(np.array([len(words)], offset_type))
+  key_R, start_R, word_L, count_L, distinct_L, blocks_L = (c.finish() for c in columns)
   return Counts(
-    table,
+    Table.build(key_R, start_R, word_L),
     count_L,
-    distinct_L if count_witnesses else None,
-    blocks_L if count_blocks else None,
+    distinct_L if job.count_witnesses else None,
+    blocks_L if job.count_blocks else None,
   )
-
-
-def _join(
-  parts: Iterator[tuple[np.ndarray, ...]], most: int
-) -> tuple[Table, list[np.ndarray]]:
-  """Appends merged partitions as they come. Unused capacity is never paged in."""
-  key_R, word_L = workspace.empty(most, np.uint64), workspace.empty(most, np.int32)
-  start_R = workspace.empty(most + 1, np.uint32 if most < 2**32 else np.int64)
-  rows = links = 0
-  columns = []
-  for key, start, word, *values in parts:
-    key_R[rows : rows + len(key)] = key
-    np.add(start, links, out=start_R[rows : rows + len(key)], casting="unsafe")
-    word_L[links : links + len(word)] = word
-    columns.append(values)
-    rows, links = rows + len(key), links + len(word)
-  start_R[rows] = links
-  table = Table.build(key_R[:rows], start_R[: rows + 1], word_L[:links])
-  return table, [workspace.concatenate(parts) for parts in zip(*columns, strict=True)]
 
 
 def one_row(word_L: np.ndarray) -> Table:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays
+from snmjax import arrays, workspace
 from snmjax.native import Int, inlined, kernel, prefetch
 
 _ROWS_PER_SLOT = 8
@@ -37,7 +37,8 @@ class Table:
     """Indexes rows that are already in order."""
     offset_type = np.uint32 if len(word_L) < 2**32 else np.int64
     key_R = arrays.frozen(key_R)
-    directory_S = np.zeros(len(key_R) // _ROWS_PER_SLOT + 2, offset_type)
+    directory_S = workspace.empty(len(key_R) // _ROWS_PER_SLOT + 2, offset_type)
+    directory_S[:] = 0
     _fill_directory(key_R, directory_S)
     return cls(
       key_R,
@@ -79,7 +80,9 @@ class Table:
 
   def row_sums(self, value_L: np.ndarray) -> np.ndarray:
     """Sums a value over each row's links, in 64 bits."""
-    sum_R = np.empty(self.rows, np.float64 if value_L.dtype.kind == "f" else np.int64)
+    sum_R = workspace.empty(
+      self.rows, np.float64 if value_L.dtype.kind == "f" else np.int64
+    )
     _sum_rows(self.start_R, arrays.frozen(value_L), sum_R)
     return sum_R
 
@@ -88,6 +91,13 @@ class Table:
     marks = np.arange(links, self.links, links).astype(self.start_R.dtype)
     cuts = sorted({0, *np.searchsorted(self.start_R, marks).tolist(), self.rows})
     return list(map(range, cuts, cuts[1:]))
+
+  def part(self, rows: range) -> tuple["Table", slice]:
+    """Returns some consecutive rows as a table of their own, and their links."""
+    start_R = self.start_R[rows.start : rows.stop + 1]
+    links = slice(int(start_R[0]), int(start_R[-1]))
+    key_R = self.key_R[rows.start : rows.stop]
+    return Table.build(key_R, start_R - start_R[0], self.word_L[links]), links
 
   def select(self, keep_L: np.ndarray) -> tuple["Table", np.ndarray]:
     """Returns the table of the kept links, and a mask of the rows that remain."""

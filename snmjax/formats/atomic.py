@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from snmjax.errors import Error
+from snmjax.scale import remote
 
 
 def _temporary(path: str | os.PathLike) -> tuple[str, str]:
@@ -36,6 +37,9 @@ def _explained(path: str | os.PathLike, error: OSError) -> Error:
 
 def check_writable(path: str | os.PathLike) -> None:
   """Refuses a path that `replacing` could not write, before any long work."""
+  if remote.is_url(path):
+    remote.check_writable(str(path))
+    return
   target, temporary = _temporary(path)
   try:
     with contextlib.suppress(FileNotFoundError):
@@ -47,14 +51,19 @@ def check_writable(path: str | os.PathLike) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
+def replacing(path: str | os.PathLike, durable: bool = True) -> Iterator[BinaryIO]:
   """Yields a new file that takes the place of `path` once it is safely on disk."""
+  if remote.is_url(path):
+    with remote.replacing(str(path)) as file:
+      yield file
+    return
   target, temporary = _temporary(path)
   try:
     with open(temporary, "xb") as file:
       yield file
       file.flush()
-      os.fsync(file.fileno())
+      if durable:
+        os.fsync(file.fileno())
     with contextlib.suppress(FileNotFoundError):
       shutil.copymode(target, temporary)
     os.replace(temporary, target)

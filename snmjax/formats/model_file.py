@@ -15,6 +15,7 @@ import xxhash
 from snmjax import parallel, progress
 from snmjax.errors import Error
 from snmjax.formats import atomic, stored
+from snmjax.scale import remote
 from snmjax.text import streams
 
 MAGIC = b"\x89SNMJAX\n"
@@ -46,25 +47,30 @@ def _bytes_of(array: np.ndarray) -> memoryview:
   return little.reshape(-1).view(np.uint8).data
 
 
-def save(tree: Any, path: str | os.PathLike) -> None:
-  """Writes a tree of stored classes, atomically."""
+def checksum(array: np.ndarray) -> str:
+  digest, data = xxhash.xxh3_64(), _bytes_of(array)
+  for start in range(0, len(data), _PIECE_BYTES):
+    digest.update(data[start : start + _PIECE_BYTES])
+  return digest.hexdigest()
+
+
+def save(tree: Any, path: str | os.PathLike, durable: bool = True) -> None:
+  """Writes a tree of stored classes, atomically. `durable` waits for the disk."""
   found: list[np.ndarray] = []
   root = stored.flatten(tree, found)
-  checksums = parallel.run(lambda a: xxhash.xxh3_64_hexdigest(_bytes_of(a)), found)
+  checksums = parallel.run(checksum, found)
   entries, offset = [], 0
-  for array, checksum in zip(found, checksums, strict=True):
+  for array, digest in zip(found, checksums, strict=True):
     dtype = array.dtype.newbyteorder("<").str
-    entries.append(
-      {"dtype": dtype, "shape": array.shape, "at": offset, "xxh3": checksum}
-    )
+    entries.append({"dtype": dtype, "shape": array.shape, "at": offset, "xxh3": digest})
     offset += _aligned(array.nbytes)
   header = json.dumps({"root": root, "arrays": entries}, separators=(",", ":")).encode()
   header = header.ljust(_aligned(_PREAMBLE.size + len(header)) - _PREAMBLE.size)
   fields = MAGIC, VERSION, len(header), _PREAMBLE.size + len(header) + offset
   checked = _PREAMBLE.pack(*fields, 0)[:_CHECKED_PREAMBLE] + header
-  with atomic.replacing(path) as file:
+  with atomic.replacing(path, durable) as file:
     file.write(_PREAMBLE.pack(*fields, xxhash.xxh3_64_intdigest(checked)) + header)
-    pieces = _pieces(found, file.tell())
+    pieces = _pieces(found, _PREAMBLE.size + len(header))
     for piece in progress.track(pieces, "Writing", "B", offset, len):
       file.write(piece)
 
@@ -82,10 +88,10 @@ def _pieces(found: list[np.ndarray], position: int) -> Iterator[memoryview]:
 @contextlib.contextmanager
 def _opened(path: str | os.PathLike) -> Iterator[BinaryIO]:
   streams.check_readable(path)
-  if not os.path.isfile(path):
+  if not (remote.is_url(path) or os.path.isfile(path)):
     raise Error(f"{path} is not a regular file. A model is mapped, so save it to disk.")
   try:
-    with open(path, "rb") as file:
+    with remote.local_file(path) as local, open(local, "rb") as file:
       yield file
   except OSError as error:
     raise Error(f"Cannot read {path}: {error.strerror}. Check the file.") from error
@@ -105,7 +111,7 @@ def layout(path: str | os.PathLike) -> Layout:
     if size < _PREAMBLE.size:
       raise Error(f"{path} is cut short, at {size} bytes. {_REMEDY}")
     data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-  _, version, header_bytes, file_bytes, checksum = _PREAMBLE.unpack(preamble)
+  _, version, header_bytes, file_bytes, digest = _PREAMBLE.unpack(preamble)
   if version > VERSION:
     raise Error(
       f"{path} has format version {version}, which is newer than this snmjax reads "
@@ -113,9 +119,7 @@ def layout(path: str | os.PathLike) -> Layout:
     )
   first_array = _PREAMBLE.size + header_bytes
   header = data[_PREAMBLE.size : first_array]
-  is_intact = (
-    xxhash.xxh3_64_intdigest(preamble[:_CHECKED_PREAMBLE] + header) == checksum
-  )
+  is_intact = xxhash.xxh3_64_intdigest(preamble[:_CHECKED_PREAMBLE] + header) == digest
   if not is_intact and not size < first_array <= file_bytes:
     raise Error(f"{path} has a damaged header. {_REMEDY}")
   if size != file_bytes:
@@ -151,14 +155,17 @@ def _arrays(file: Layout) -> list[np.ndarray]:
 
 def load(path: str | os.PathLike) -> Any:
   """Returns what `save` was given. Its arrays are read from disk as they are used."""
-  file = layout(path)
+  return contents(layout(path), path)
+
+
+def contents(file: Layout, path: str | os.PathLike) -> Any:
   with _understood(path):
     return stored.unflatten(file.header["root"], _arrays(file))
 
 
-def verify(path: str | os.PathLike) -> Layout:
-  """Checks every byte of a file."""
-  file = layout(path)
+def verify(path: str | os.PathLike, file: Layout | None = None) -> Layout:
+  """Checks every byte of a file, which may be mapped already."""
+  file = file or layout(path)
   with _understood(path):
     pairs = list(zip(file.header["arrays"], _arrays(file), strict=True))
 
@@ -166,7 +173,7 @@ def verify(path: str | os.PathLike) -> Layout:
     entry, array = pair
     start = file.first_array + entry["at"]
     padding = file.data[start + array.nbytes : start + _aligned(array.nbytes)]
-    if xxhash.xxh3_64_hexdigest(_bytes_of(array)) != entry["xxh3"] or any(padding):
+    if checksum(array) != entry["xxh3"] or any(padding):
       raise Error(
         f"{path} is damaged: the checksum of bytes {start:,} to "
         f"{start + _aligned(array.nbytes):,} is wrong. {_REMEDY}"

@@ -7,7 +7,9 @@ on demand, because those that train with JAX take a second to import.
 
 import importlib
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from snmjax.features.pattern import Pattern
 
 
 class Family(NamedTuple):
@@ -39,3 +41,9 @@ PACKAGES = (
 
 def family(name: str) -> ModuleType:
   return importlib.import_module(FAMILIES[name].module)
+
+
+def patterns(config: Any) -> list[Pattern]:
+  """Returns what a config counts: its family's `patterns_of`, or else its n-grams."""
+  ngrams = [Pattern.ngram(order + 1) for order in range(config.order)]
+  return getattr(family(config.family), "patterns_of", lambda _: ngrams)(config)

@@ -66,10 +66,10 @@ class Corpus:
       return sum(max(0, min(span.stop, event) - span.start) for span in kept)
 
     return Corpus(
-      events.concatenate([self.text.part(span) for span in kept]),
+      events.concatenate(map(self.text.part, kept)),
       self.vocabulary,
       [range(moved(source.start), moved(source.stop)) for source in self.sources],
-      events.concatenate([self.text.part(span) for span in aside]),
+      events.concatenate(map(self.text.part, aside)),
     )
 
   def _cut_near(self, event: int, within: int) -> int:
@@ -165,24 +165,33 @@ def read_corpus(
   settings: Mapping[str, Any],
 ) -> Corpus:
   """Reads the training text once, and chooses its vocabulary by a config's `text`."""
+  joiner = events.Joiner()
   if settings["vocab_file"]:
     vocabulary = read_vocabulary(settings["vocab_file"], tokenizer)
-    texts = [reader.Reader(tokenizer, vocabulary).read(source) for source in sources]
+    fixed = reader.Reader(tokenizer, vocabulary)
+    spans = [reader.extend(joiner, fixed.passages(source)) for source in sources]
+    text = joiner.finish()
   else:
     census = Census()
-    texts = [reader.join(census.passages(source, tokenizer)) for source in sources]
+    spans = [
+      reader.extend(joiner, census.passages(source, tokenizer)) for source in sources
+    ]
     vocabulary, word_U = census.choose(settings["min_count"], settings["max_vocab"])
-    for text in texts:
-      renumber(text, word_U)
-  held = reader.Reader(tokenizer, vocabulary).read(heldout) if heldout else None
-  for source, read in zip([*sources, heldout], [*texts, held], strict=True):
-    if source is not None and read is not None and not read.word_T.any():
-      raise Error(f"{source.name} is empty: it has no words. Give one sentence a line.")
-  if settings["vocab_file"] and all(text.word_T.max() <= UNKNOWN for text in texts):
+    renumber(text := joiner.finish(), word_U)
+  for source, span in zip(sources, spans, strict=True):
+    _require_words(source, text.word_T[span.start : span.stop])
+  if settings["vocab_file"] and text.word_T.max() <= UNKNOWN:
     raise Error(
       f"text.vocab_file {settings['vocab_file']} has none of the training text's "
       "words. List one word a line, with no quotes or commas."
     )
-  starts = arrays.offsets(np.array([len(text) for text in texts])).tolist()
-  spans = list(map(range, starts, starts[1:]))
-  return Corpus(events.concatenate(texts), vocabulary, spans, held)
+  if heldout is None:
+    return Corpus(text, vocabulary, spans)
+  held = reader.Reader(tokenizer, vocabulary).read(heldout)
+  _require_words(heldout, held.word_T)
+  return Corpus(text, vocabulary, spans, held)
+
+
+def _require_words(source: Source, word_N: np.ndarray) -> None:
+  if not np.count_nonzero(word_N):
+    raise Error(f"{source.name} is empty: it has no words. Give one sentence a line.")

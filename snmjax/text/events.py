@@ -1,12 +1,11 @@
 """Text as a sequence of events: each is one word to predict."""
 
 import dataclasses
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from snmjax import arrays
+from snmjax import workspace
 
 # One id is both sentence marks: </s> as a target, and <s> in a context. So the event
 # that closes a sentence is also the first context word of the next.
@@ -65,9 +64,10 @@ class Text:
 
   def continued_by(self, more: "Text") -> "Text":
     """Returns both texts, with `more` carrying on this one's last document."""
-    both = concatenate([self, more])
-    is_seam = (both.document_D == len(self)) & (both.document_D > 0)
-    return dataclasses.replace(both, document_D=both.document_D[~is_seam])
+    joiner = Joiner()
+    joiner.append(self)
+    joiner.append(more, opens_document=False)
+    return joiner.finish()
 
 
 def _without_past(reach_T: np.ndarray) -> np.ndarray:
@@ -77,20 +77,45 @@ def _without_past(reach_T: np.ndarray) -> np.ndarray:
   return reach_T
 
 
-def concatenate(texts: Sequence[Text]) -> Text:
+class Joiner:
+  """Joins texts as they come, spilling to disk if need be."""
+
+  def __init__(self) -> None:
+    self._words, self._reaches = workspace.Column(np.int32), workspace.Column(np.uint8)
+    self._documents, self._tags = (
+      workspace.Column(np.int64),
+      workspace.Column(np.uint32),
+    )
+    self._is_mid_sentence = False
+
+  def __len__(self) -> int:
+    return len(self._words)
+
+  def append(self, text: Text, opens_document: bool = True) -> None:
+    if not len(text):
+      return
+    is_seam = len(self) > 0 and not opens_document
+    self._documents.append(text.document_D[is_seam:] + len(self))
+    self._words.append(text.word_T)
+    self._reaches.append(
+      _without_past(text.reach_T) if self._is_mid_sentence else text.reach_T
+    )
+    if text.tag_T is not None:
+      self._tags.append(text.tag_T)
+    self._is_mid_sentence = text.word_T[-1] != BOUNDARY
+
+  def finish(self) -> Text:
+    if not len(self):
+      return Text.from_words([])
+    tag_T = self._tags.finish() if len(self._tags) else None
+    return Text(
+      self._words.finish(), self._reaches.finish(), self._documents.finish(), tag_T
+    )
+
+
+def concatenate(texts: Iterable[Text]) -> Text:
   """Joins texts, each of which opens a new document."""
-  texts = [text for text in texts if len(text)]
-  if len(texts) <= 1:
-    return texts[0] if texts else Text.from_words([])
-  reaches = [texts[0].reach_T] + [
-    text.reach_T if before.word_T[-1] == BOUNDARY else _without_past(text.reach_T)
-    for before, text in itertools.pairwise(texts)
-  ]
-  starts = arrays.offsets(np.array([len(text) for text in texts]))
-  tags = [text.tag_T for text in texts if text.tag_T is not None]
-  return Text(
-    np.concatenate([text.word_T for text in texts]),
-    np.concatenate(reaches),
-    np.concatenate([t.document_D + at for t, at in zip(texts, starts, strict=False)]),
-    np.concatenate(tags) if tags else None,
-  )
+  joiner = Joiner()
+  for text in texts:
+    joiner.append(text)
+  return joiner.finish()

@@ -77,18 +77,13 @@ def as_passage(
   )
 
 
-def join(passages: Iterable[Passage]) -> Text:
-  """Returns the passages of one source as a single text."""
-  texts, seams, size, is_closed = [], [], 0, True
+def extend(joiner: events.Joiner, passages: Iterable[Passage]) -> range:
+  """Appends the passages of one source, and returns the events that they became."""
+  start, is_closed = len(joiner), True
   for passage in passages:
-    if len(passage.text) and not (is_closed or passage.opens_document):
-      seams.append(size)
-    texts.append(passage.text)
-    size += len(passage.text)
+    joiner.append(passage.text, is_closed or passage.opens_document)
     is_closed = passage.closes_document
-  whole = events.concatenate(texts)
-  document_D = np.setdiff1d(whole.document_D, seams, assume_unique=True)
-  return dataclasses.replace(whole, document_D=document_D)
+  return range(start, len(joiner))
 
 
 def tracked_blocks(source: Source, title: str) -> Iterable[Block]:
@@ -126,9 +121,13 @@ class Reader:
     )
     return passage._replace(text=text, opens_document=True, closes_document=True)
 
+  def passages(self, source: Source) -> Iterator[Passage]:
+    return parallel.imap(self.passage, tracked_blocks(source, "Reading"))
+
   def read(self, source: Source) -> Text:
     """Returns a whole source."""
-    return join(parallel.imap(self.passage, tracked_blocks(source, "Reading")))
+    extend(joiner := events.Joiner(), self.passages(source))
+    return joiner.finish()
 
   def context(self, words: str) -> Text:
     """Returns <s> and `words`, and then one event whose word is yet to come."""

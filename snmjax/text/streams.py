@@ -16,6 +16,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from snmjax.errors import Error
+from snmjax.scale import remote
 
 BLOCK_BYTES = 1 << 20  # A block and its tokens stay in the processor's cache.
 MAX_LINE_BYTES = 1 << 30
@@ -77,6 +78,9 @@ def check_readable(path: str | os.PathLike) -> None:
   """Refuses a path that cannot be read, without opening it: it may be a pipe."""
   if path == "-":
     return
+  if remote.is_url(path):
+    remote.open_file(path).close()
+    return
   if os.path.isdir(path):
     raise Error(f"{path} is a folder. Name a file in it.")
   if not os.path.exists(path):
@@ -90,8 +94,10 @@ class _Rewound(io.RawIOBase):
 
   def __init__(self, head: bytes, rest: io.FileIO) -> None:
     self._head, self._rest = head, rest
-    self._may_wait = os.name == "posix" and not stat.S_ISREG(
-      os.fstat(rest.fileno()).st_mode
+    self._may_wait = (
+      os.name == "posix"
+      and isinstance(rest, io.FileIO)
+      and not stat.S_ISREG(os.fstat(rest.fileno()).st_mode)
     )
 
   def readable(self) -> bool:
@@ -131,6 +137,12 @@ def _peek(file: io.FileIO) -> bytes:
   return head
 
 
+def _open(path: str | os.PathLike) -> Any:
+  if remote.is_url(path):
+    return remote.open_file(path)
+  return io.FileIO(0, closefd=False) if path == "-" else io.FileIO(path)
+
+
 def read_bytes(path: str | os.PathLike) -> Iterator[bytes]:
   """Yields a file's bytes, decompressed if their start says so. "-" is stdin."""
   check_readable(path)
@@ -142,9 +154,7 @@ def read_bytes(path: str | os.PathLike) -> Iterator[bytes]:
   )
   try:
     with contextlib.ExitStack() as stack:
-      file = stack.enter_context(
-        io.FileIO(0, closefd=False) if path == "-" else io.FileIO(path)
-      )
+      file = stack.enter_context(_open(path))
       head = _peek(file)
       stream: Any = _Rewound(head, file)
       for module_name, magic in _COMPRESSIONS.values():

@@ -15,6 +15,7 @@ from snmjax import progress
 from snmjax.errors import Error
 from snmjax.models.gated import gate
 from snmjax.models.gated.expert import Evidence
+from snmjax.scale import devices
 
 _STEPS_AT_ONCE = 32
 _LEAST_STEPS = 64  # In an epoch. A short text gets smaller batches, not fewer steps.
@@ -108,7 +109,13 @@ def learn(
     )
     rate_S = rate_RxS[turn].astype(np.float32)
     state = jax.block_until_ready(
-      steps(state, batches, rate_S, settings.weight_decay, uses_within_K)
+      steps(
+        state,
+        devices.split(batches, axis=1),
+        rate_S,
+        settings.weight_decay,
+        uses_within_K,
+      )
     )
 
   gates = jax.tree.map(np.array, state[0])

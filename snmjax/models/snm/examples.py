@@ -9,7 +9,10 @@ from snmjax import arrays, hashing
 from snmjax.counts import lookup
 from snmjax.models.snm.losses import Batch
 from snmjax.models.snm.metafeatures import Counted, Links, MetaSet
+from snmjax.scale import devices
 from snmjax.text.events import Text
+
+_LINKS_AT_ONCE = 1 << 18
 
 
 class Piece(NamedTuple):
@@ -25,6 +28,20 @@ class Piece(NamedTuple):
   target_mass_F: np.ndarray
 
 
+def _joined(pieces: Sequence[Piece]) -> Piece:
+  cells = arrays.offsets(np.array([len(piece.value_CxM) for piece in pieces]))
+  rows = arrays.offsets(np.array([len(piece.terms_R) for piece in pieces]))
+  shifted = [
+    piece._replace(
+      term_cell_G=piece.term_cell_G + int(cell),
+      target_cell_F=piece.target_cell_F + int(cell),
+      row_F=piece.row_F + row,
+    )
+    for piece, cell, row in zip(pieces, cells, rows, strict=False)
+  ]
+  return Piece(*map(np.concatenate, zip(*shifted, strict=True)))
+
+
 def whole_rows(
   counted: Counted, meta: MetaSet, text: Text, event_N: np.ndarray
 ) -> Piece:
@@ -32,8 +49,21 @@ def whole_rows(
   table = counted.counts.table
   match = lookup.match(counted.pattern, table, text, event_N)
   row_R, row_F = np.unique(match.row_F, return_inverse=True)
-  owner_N, link_N = table.links_of(row_R)
-  links = Links.at(counted, row_R[owner_N], link_N)
+  # Frequent rows hold much of a table, so they are loaded a few at a time.
+  length_R = table.start_R[row_R + 1].astype(np.int64) - table.start_R[row_R]
+  group_F = (arrays.offsets(length_R) // _LINKS_AT_ONCE)[row_F]
+  return _joined(
+    [
+      _rows_of(counted, meta, lookup.Match(*(x[group_F == group] for x in match)))
+      for group in np.union1d(group_F, [0])
+    ]
+  )
+
+
+def _rows_of(counted: Counted, meta: MetaSet, match: lookup.Match) -> Piece:
+  row_R, row_F = np.unique(match.row_F, return_inverse=True)
+  owner_N, links = Links.of_rows(counted, row_R)
+  link_N = links.link_N
   cell_N, value_CxM = meta.cells(links)
   term_N, first_G = hashing.factorize(hashing.fingerprint(owner_N, cell_N))
   frequency_N = links.frequency_N
@@ -84,17 +114,7 @@ class Examples:
   """The pieces of all tables for some ascending events, from which batches are cut."""
 
   def __init__(self, pieces: Sequence[Piece], event_E: np.ndarray) -> None:
-    cells = arrays.offsets(np.array([len(piece.value_CxM) for piece in pieces]))
-    rows = arrays.offsets(np.array([len(piece.terms_R) for piece in pieces]))
-    shifted = [
-      piece._replace(
-        term_cell_G=piece.term_cell_G + int(cell),
-        target_cell_F=piece.target_cell_F + int(cell),
-        row_F=piece.row_F + row,
-      )
-      for piece, cell, row in zip(pieces, cells, rows, strict=False)
-    ]
-    self._all = Piece(*map(np.concatenate, zip(*shifted, strict=True)))
+    self._all = _joined(pieces)
     self._term_start_R = arrays.offsets(self._all.terms_R)
     self._by_event_F = np.argsort(self._all.event_F, kind="stable")
     features_E = np.bincount(self._all.event_F, minlength=event_E[-1] + 1)[event_E]
@@ -140,7 +160,9 @@ class Padder:
     parts = [np.asarray(part) for part in batch]
     lengths = np.array([len(part) for part in parts])
     if np.any(lengths > self._lengths):
-      self._lengths = np.maximum(self._lengths, lengths + lengths // 8 + 64)
+      self._lengths = np.maximum(
+        self._lengths, devices.divisible(lengths + lengths // 8 + 64)
+      )
     fills = dict.fromkeys(Batch._fields, 0) | {
       "value_CxM": 1,
       "event_F": self._lengths[-1],

@@ -8,12 +8,13 @@ from ml_collections import ConfigDict
 
 from snmjax import errors, parallel, progress
 from snmjax.counts import builder
-from snmjax.features import extractors
+from snmjax.features import extractors, fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.models.snm import examples, losses, metafeatures, training
 from snmjax.models.snm.metafeatures import Counted, MetaSet
 from snmjax.models.snm.model import Snm
 from snmjax.text.corpus import Corpus
+from snmjax.text.events import Text
 
 MAX_TABLE_SIZE = 1 << 28
 
@@ -75,8 +76,13 @@ def check(config: ConfigDict) -> None:
     )
 
 
-def count_tables(corpus: Corpus, config: ConfigDict) -> Iterator[Counted]:
-  """Yields each pattern's counts of the pooled text, then of each tagged source."""
+def count_tables(
+  corpus: Corpus, config: ConfigDict, only_for: Text | None = None
+) -> Iterator[Counted]:
+  """Yields each pattern's counts of the pooled text, then of each tagged source.
+
+  Given `only_for`, rows which that text does not touch may be left out.
+  """
   patterns, size = patterns_of(config), len(corpus.vocabulary)
   plan: list[tuple[Pattern, int | None]] = [(pattern, None) for pattern in patterns]
   if config.tag_sources and len(corpus.sources) > 1:
@@ -86,7 +92,12 @@ def count_tables(corpus: Corpus, config: ConfigDict) -> Iterator[Counted]:
   for index, (pattern, source) in enumerate(progress.track(plan, "Counting", "table")):
     span = None if source is None else corpus.sources[source]
     witness = builder.word_to_the_left(pattern) if needs_witness else None
-    counts = builder.count(pattern, corpus.text, span, witness=witness)
+    wanted = None
+    if only_for is not None:
+      wanted = fingerprints.features(pattern, only_for, np.arange(len(only_for))).key_F
+    counts = builder.count(
+      pattern, corpus.text, span, witness=witness, only_keys=wanted
+    )
     if index == 0:  # A word that was never seen is taken as seen once.
       counts = builder.with_every_word(counts, size, unseen=1)
     yield Counted(index, pattern, source, counts)
@@ -133,7 +144,7 @@ def fit(corpus: Corpus, config: ConfigDict) -> Snm:
       tables = list(tables)
       theta_K = learn(tables, corpus)
     elif (split := corpus.with_heldout(config.fit.max_events)).heldout is not None:
-      theta_K = learn(count_tables(split, config), split)
+      theta_K = learn(count_tables(split, config, split.heldout), split)
     else:
       progress.log.warning(
         "The text is too short to set any aside; it is not adjusted."

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, hashing
+from snmjax import hashing
 from snmjax.counts.builder import Counts
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
@@ -28,7 +28,7 @@ class Counted:
 
   @functools.cached_property
   def total_R(self) -> np.ndarray:
-    return arrays.narrow(self.counts.table.row_sums(self.counts.count_L))
+    return self.counts.table.row_sums(self.counts.count_L)
 
 
 class Links(NamedTuple):
@@ -46,6 +46,14 @@ class Links(NamedTuple):
     return cls(
       of, row_N, link_N, total_N, of.counts.count_L.take(link_N).astype(np.int64)
     )
+
+  @classmethod
+  def of_rows(cls, of: Counted, row_R: np.ndarray) -> tuple[np.ndarray, "Links"]:
+    """Returns each link's index into row_R, and the links. No other row is read."""
+    owner_N, link_N = of.counts.table.links_of(row_R)
+    count_N = of.counts.count_L.take(link_N).astype(np.int64)
+    total_N = np.bincount(owner_N, count_N).astype(np.int64).take(owner_N)
+    return owner_N, cls(of, row_R.take(owner_N), link_N, total_N, count_N)
 
   @property
   def frequency_N(self) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Learns the adjustment's weights by AdaGrad, and applies them to counts."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from snmjax.models.snm import adjustment, losses
 from snmjax.models.snm.examples import Examples, Padder
 from snmjax.models.snm.metafeatures import Counted, Links, MetaSet
 from snmjax.models.snm.model import Matrix
+from snmjax.scale import checkpoints, cluster, devices
 
 _CELLS_AT_ONCE = 1 << 13  # One shape, so one compilation.
 
@@ -40,30 +42,24 @@ def learn(examples: Examples, meta: MetaSet, fit: ConfigDict, seed: int) -> jax.
   """Returns theta after `fit.epochs` shuffled passes."""
   optimizer = optax.adagrad(fit.learning_rate, fit.accumulator, eps=0)
   state = sparse_update.init(optimizer, jnp.zeros(meta.table_size, jnp.float32))
-  rng, pad = np.random.default_rng(seed), Padder()
-  per_epoch = math.ceil(len(examples) / fit.batch_size)
+  batches, pad = math.ceil(len(examples) / fit.batch_size), Padder()
+  settings = losses.LOSSES[fit.loss], meta, fit.learning_rate, fit.accumulator
 
-  def choices() -> Iterator[np.ndarray]:
-    for _ in range(fit.epochs):
-      for chosen_E in np.array_split(rng.permutation(len(examples)), per_epoch):
-        yield np.sort(chosen_E)
+  def advance(
+    state: sparse_update.SparseState, epoch: int
+  ) -> sparse_update.SparseState:
+    order_E = np.random.default_rng([seed, epoch]).permutation(len(examples))
+    cut = parallel.imap(examples.batch, map(np.sort, np.array_split(order_E, batches)))
+    for batch in progress.track(cut, f"Adjusting, epoch {epoch + 1}", "batch", batches):
+      state, loss = step(*settings, state, devices.split(pad(batch)))
+      if not np.isfinite(loss):
+        raise Error("Training diverged. Lower config.fit.learning_rate.")
+    return state
 
-  batches = parallel.imap(examples.batch, choices())
-  for batch in progress.track(batches, "Adjusting", "batch", fit.epochs * per_epoch):
-    state, loss = step(
-      losses.LOSSES[fit.loss],
-      meta,
-      fit.learning_rate,
-      fit.accumulator,
-      state,
-      pad(batch),
-    )
-    if not np.isfinite(loss):
-      raise Error("Training diverged. Lower config.fit.learning_rate.")
-  return state.weight_K
+  return checkpoints.epochs("adjustment", fit.epochs, state, advance).weight_K
 
 
-def _scales(meta: MetaSet, theta_K: jax.Array, value_CxM: np.ndarray) -> np.ndarray:
+def _scales(meta: MetaSet, theta_K: np.ndarray, value_CxM: np.ndarray) -> np.ndarray:
   scales = [
     adjustment.cell_scales(
       meta,
@@ -75,24 +71,27 @@ def _scales(meta: MetaSet, theta_K: jax.Array, value_CxM: np.ndarray) -> np.ndar
   return np.concatenate(scales)
 
 
-def adjusted(counted: Counted, meta: MetaSet, theta_K: jax.Array | None) -> Matrix:
+def adjusted(counted: Counted, meta: MetaSet, theta_K: Any) -> Matrix:
   """Returns M_fw = exp(A(f, w)) C_fw / C_f* and its row sums. No theta means A = 0."""
-  table = counted.counts.table
-  value_L = workspace.empty(table.links, np.float32)
-  sum_R = workspace.empty(table.rows, np.float32)
+  if theta_K is not None and cluster.current():
+    theta_K = np.asarray(theta_K)
 
-  def adjust(rows: range) -> None:
-    row_R = np.arange(rows.start, rows.stop)
-    owner_N, link_N = table.links_of(row_R)
-    links = Links.at(counted, owner_N + rows.start, link_N)
+  def adjust(shard: Counted) -> tuple[np.ndarray, np.ndarray]:
+    _, links = Links.of_rows(shard, np.arange(shard.counts.table.rows))
     value_N = links.frequency_N
     if theta_K is not None:
       cell_N, value_CxM = meta.cells(links)
       value_N *= _scales(meta, theta_K, value_CxM).take(cell_N)
-    value_L[link_N[0] : link_N[-1] + 1] = value_N
-    sum_R[rows.start : rows.stop] = np.bincount(owner_N, value_N)
+    return value_N.astype(np.float32), np.bincount(links.row_N, value_N).astype(
+      np.float32
+    )
 
-  parallel.run(adjust, table.row_spans(1 << 17))
-  return Matrix(
-    counted.pattern, counted.source, table, arrays.frozen(value_L), arrays.frozen(sum_R)
+  table = counted.counts.table
+  shards = (
+    dataclasses.replace(counted, counts=counted.counts.part(rows))
+    for rows in table.row_spans(1 << 17)
   )
+  value_L, sum_R = workspace.columns(
+    cluster.imap(adjust, shards), np.float32, np.float32
+  )
+  return Matrix(counted.pattern, counted.source, table, value_L, sum_R)

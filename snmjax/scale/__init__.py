@@ -1,0 +1,1 @@
+"""Past one machine's memory: budgets, disk, checkpoints, clusters and devices."""

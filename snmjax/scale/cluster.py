@@ -1,0 +1,215 @@
+"""Runs pure functions on a Dask cluster.
+
+Large arrays do not pass through the scheduler. They are written once to a folder that
+all workers share, and mapped from there. Every task can be repeated, so Dask makes good
+the loss of a worker by running its tasks again.
+"""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import io
+import logging
+import os
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+import xxhash
+
+from snmjax import errors, parallel, progress
+from snmjax.errors import Error
+from snmjax.scale import remote
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+_SHARED_BYTES = 1 << 20  # Smaller arrays travel with the task.
+_PIECE_BYTES = 1 << 24
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60
+
+
+class Cluster:
+  """A Dask client, and the folder or bucket that its workers share."""
+
+  def __init__(self, client: Any, shared: str) -> None:
+    self.client, self.shared = client, shared
+    self._published: set[str] = set()
+
+  @property
+  def threads(self) -> int:
+    return max(1, sum(self.client.nthreads().values()))
+
+  def _publish(self, array: np.ndarray) -> tuple[str, str, tuple[int, ...]]:
+    byte_B = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    pieces = [
+      byte_B[at:][:_PIECE_BYTES].data for at in range(0, len(byte_B), _PIECE_BYTES)
+    ]
+    digest = xxhash.xxh3_128()
+    for piece in pieces:
+      digest.update(piece)
+    path = f"{self.shared}/{digest.hexdigest()}"
+    if path not in self._published:
+      with remote.open_file(path, "wb") as file:
+        for piece in pieces:
+          file.write(piece)
+      self._published.add(path)
+    return path, array.dtype.str, array.shape
+
+  def pack(self, value: Any) -> bytes:
+    """Pickles a value, closures included, leaving its large arrays in the folder."""
+    import cloudpickle
+
+    def persistent_id(_: Any, item: Any) -> Any:
+      is_large = isinstance(item, np.ndarray) and item.nbytes >= _SHARED_BYTES
+      return self._publish(item) if is_large and item.dtype.kind in "biuf" else None
+
+    packed = io.BytesIO()
+    packer = type("Packer", (cloudpickle.Pickler,), {"persistent_id": persistent_id})
+    packer(packed).dump(value)
+    return packed.getvalue()
+
+  def imap(
+    self, function: Callable[[_Item], _Result], items: Iterable[_Item]
+  ) -> Iterator[_Result]:
+    from distributed import KilledWorker
+
+    packed, most = self.pack(function), 2 * self.threads
+    pending: collections.deque = collections.deque()
+    try:
+      for item in items:
+        pending.append(self.client.submit(_call, packed, _Opaque(item), pure=False))
+        if len(pending) > most:
+          yield pending.popleft().result()
+      while pending:
+        yield pending.popleft().result()
+    except KilledWorker as error:
+      raise Error("The same task killed several workers. Lower --memory.") from error
+    finally:
+      self.client.cancel(list(pending))
+
+
+class _Opaque:
+  """Keeps Dask from taking an argument apart in search of tasks."""
+
+  def __init__(self, value: Any) -> None:
+    self.value = value
+
+
+class _Unpacker(pickle.Unpickler):
+  def persistent_load(self, reference: Any) -> np.ndarray:
+    return _mapped(*reference)
+
+
+@functools.lru_cache(maxsize=8)
+def _mapped(path: str, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+  with remote.local_file(path) as local:
+    # Copy-on-write, so that it is writable as the original was.
+    return np.asarray(np.memmap(local, dtype, "c", shape=shape))
+
+
+@functools.lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> Callable[[Any], Any]:
+  return _Unpacker(io.BytesIO(packed)).load()
+
+
+def _call(packed: bytes, item: _Opaque) -> Any:
+  return _unpacked(packed)(item.value)
+
+
+def _can_read(path: str) -> bool:
+  try:
+    remote.open_file(path).close()
+  except (Error, OSError):
+    return False
+  return True
+
+
+_cluster: contextvars.ContextVar[Cluster | None]
+_cluster = contextvars.ContextVar("cluster", default=None)
+
+
+def current() -> Cluster | None:
+  return _cluster.get()
+
+
+def imap(
+  function: Callable[[_Item], _Result], items: Iterable[_Item]
+) -> Iterator[_Result]:
+  """`parallel.imap`, on the cluster if there is one.
+
+  The function must return its result, and change nothing that it closes over.
+  """
+  cluster = current()
+  return cluster.imap(function, items) if cluster else parallel.imap(function, items)
+
+
+@contextlib.contextmanager
+def _client(address: Any, scratch: str) -> Iterator[Any]:
+  dask = errors.optional_import("distributed", "--cluster")
+  if isinstance(address, dask.Client):
+    yield address
+    return
+  with contextlib.ExitStack() as stack:
+    if address == "local":
+      address = stack.enter_context(
+        dask.LocalCluster(
+          n_workers=parallel.thread_count(),
+          threads_per_worker=1,
+          processes=True,
+          host="127.0.0.1",
+          dashboard_address=None,
+          scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+          worker_dashboard_address=None,
+          memory_limit=0,  # Dask would count the mapped files as memory in use.
+          local_directory=scratch,
+          silence_logs=logging.CRITICAL,
+        )
+      )
+    try:
+      client = dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+      stack.enter_context(contextlib.closing(client))
+      client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except (OSError, ValueError) as error:
+      raise Error(
+        f"--cluster={address}: no Dask scheduler with workers answers there ({error}). "
+        "Start one, or use --cluster=local."
+      ) from error
+    yield client
+
+
+@contextlib.contextmanager
+def joined(address: Any, shared: str, scratch: str) -> Iterator[Cluster]:
+  """Sends `imap` to a cluster.
+
+  Args:
+    address: "local", a scheduler's address, or a distributed.Client.
+    shared: A folder or URL that every worker can read and write.
+    scratch: A local folder for a local cluster's own files.
+  """
+  shared = shared if remote.is_url(shared) else os.path.abspath(shared)
+  shared = f"{shared.rstrip('/')}/snmjax-shared-{os.urandom(8).hex()}"
+  with _client(address, scratch) as client:
+    system, inner = remote.resolve(shared)
+    token = _cluster.set(cluster := Cluster(client, shared))
+    try:
+      system.makedirs(inner, exist_ok=True)
+      remote.open_file(f"{shared}/probe", "wb").close()
+      try:
+        seen = client.run(_can_read, f"{shared}/probe")
+      except ImportError as error:
+        raise Error("A worker lacks snmjax. Install this version on each.") from error
+      if not all(seen.values()):
+        raise Error(
+          f"Some workers cannot read {os.path.dirname(shared)}. Name a folder or "
+          "bucket that they all share with --shared_dir."
+        )
+      progress.log.info("Joined a cluster of %d workers.", len(seen))
+      yield cluster
+    finally:
+      _cluster.reset(token)
+      with contextlib.suppress(OSError):
+        system.rm(inner, recursive=True)

@@ -1,0 +1,36 @@
+"""Shares a jitted step among all of JAX's devices.
+
+A step is written for one device. Handing it a batch that is split across several makes
+XLA run it on each and add up the gradients, so the result is the same up to rounding.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+@functools.cache
+def _mesh() -> Mesh:
+  return Mesh(np.array(jax.local_devices()), ("batch",))
+
+
+def divisible(length: Any) -> Any:
+  """Rounds a length up so that the devices can share it evenly."""
+  return -(-length // _mesh().size) * _mesh().size
+
+
+def split(tree: Any, axis: int = 0) -> Any:
+  """Cuts each array along an axis, one part a device. Uneven ones go whole to all."""
+  mesh = _mesh()
+  if mesh.size == 1:
+    return tree
+
+  def place(array: Any) -> jax.Array:
+    is_even = np.ndim(array) > axis and np.shape(array)[axis] % mesh.size == 0
+    spec = PartitionSpec(*[None] * axis, "batch") if is_even else PartitionSpec()
+    return jax.device_put(array, NamedSharding(mesh, spec))
+
+  return jax.tree.map(place, tree)

@@ -1,0 +1,115 @@
+"""How much memory there is, and keeping mapped files from using it up."""
+
+import contextlib
+import mmap
+import pathlib
+import re
+import threading
+import weakref
+from collections.abc import Iterator
+
+from snmjax.errors import Error
+
+DEFAULT_SHARE = 0.7  # Of the memory that is available when a run starts.
+
+_UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
+_SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+) ?(?:(%)|([kmgt]?)(?:i?b)?)", re.IGNORECASE)
+_POLL_SECONDS = 0.004
+
+
+def _number_in(path: pathlib.Path, pattern: str = r"^(\d+)") -> int | None:
+  try:
+    found = re.search(pattern, path.read_text(), re.MULTILINE)
+  except OSError:
+    return None
+  return int(found[1]) if found else None
+
+
+def _container_room(root: pathlib.Path) -> Iterator[int]:
+  """Yields what each control group above this process still allows, in v2 and v1."""
+  with contextlib.suppress(OSError):
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+      _, controllers, group = line.split(":", 2)
+      if controllers not in ("", "memory"):
+        continue
+      limit_name = "memory.limit_in_bytes" if controllers else "memory.max"
+      own = pathlib.PurePosixPath(group.lstrip("/"))
+      for level in (own, *own.parents):
+        folder = root / "sys/fs/cgroup" / controllers / level
+        # Cached files count as used, but give way on demand, so only the rest matters.
+        used = _number_in(folder / "memory.stat", r"^(?:anon|total_rss) (\d+)")
+        if (limit := _number_in(folder / limit_name)) is not None:
+          yield limit - (used or 0)
+
+
+def available(root: pathlib.Path = pathlib.Path("/")) -> int:
+  """Returns the bytes that this process could still use, container limits included."""
+  kilobytes = _number_in(root / "proc/meminfo", r"^MemAvailable:\s*(\d+)")
+  if kilobytes is None:
+    import psutil
+
+    return int(psutil.virtual_memory().available)
+  return max(0, min([kilobytes << 10, *_container_room(root)]))
+
+
+def parse_size(size: str | int, flag: str) -> int:
+  """Reads a number of bytes, such as 2G or 512M, or a share of memory, such as 50%."""
+  match = _SIZE.fullmatch(str(size).strip())
+  if not match:
+    raise Error(f"{flag}={size} is not a size. Write it like 2G, 512M or 50%.")
+  unit = available() / 100 if match[2] else _UNITS[match[3].lower()]
+  return int(float(match[1]) * unit)
+
+
+def shown(size: float) -> str:
+  return f"{size / 2**30:.1f}G" if size >= 2**30 else f"{size / 2**20:.0f}M"
+
+
+def resident() -> int:
+  """Returns this process's resident bytes, or 0 where Linux's count is not at hand."""
+  return (_number_in(pathlib.Path("/proc/self/statm"), r" (\d+)") or 0) * mmap.PAGESIZE
+
+
+class Sweeper:
+  """Hands the pages of mapped files back to the system when the process grows too big.
+
+  Their data stay in the file, and come back when next touched. The system would do this
+  itself under pressure, but only after pushing other programs out.
+  """
+
+  def __init__(self, ceiling: int) -> None:
+    self._ceiling = ceiling
+    self._maps: list[weakref.ref[mmap.mmap]] = []
+    self._stopped = threading.Event()
+    self._thread = threading.Thread(target=self._watch, daemon=True)
+    self._lock = threading.Lock()
+
+  def watch(self, mapped: mmap.mmap) -> None:
+    if not resident():
+      return
+    with contextlib.suppress(AttributeError, OSError):
+      mapped.madvise(mmap.MADV_NOHUGEPAGE)  # Or one stray read brings in 2 MiB.
+    with self._lock:
+      self._maps = [
+        *(ref for ref in self._maps if ref() is not None),
+        weakref.ref(mapped),
+      ]
+      if self._thread.ident is None:
+        self._thread.start()
+
+  def stop(self) -> None:
+    self._stopped.set()
+
+  def sweep(self) -> None:
+    for reference in self._maps:
+      if (mapped := reference()) is not None:
+        mapped.madvise(mmap.MADV_DONTNEED)
+
+  def _watch(self) -> None:
+    floor = 0
+    while not self._stopped.wait(_POLL_SECONDS):
+      # Where other memory alone passes the ceiling, sweeping on would only thrash.
+      if (size := resident()) > max(self._ceiling, floor + self._ceiling // 16):
+        self.sweep()
+        floor = resident()
+      floor = min(floor, size)

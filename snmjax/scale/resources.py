@@ -1,0 +1,75 @@
+"""What a run may use. None of it changes the model."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from snmjax import workspace
+from snmjax.errors import Error, Terminated
+from snmjax.scale import cluster, memory
+from snmjax.scale.folder import Folder
+
+LEAST_MEMORY = 16 << 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Resources:
+  """See docs/scaling.md.
+
+  Attributes:
+    memory: Bytes, or a size such as "2G" or "50%". By default, 70% of what is free.
+    temp_dir: Where to spill. By default, the system's temporary folder.
+    cluster: "local", a Dask scheduler's address, or a distributed.Client.
+    shared_dir: A folder or URL that all workers share. By default, temp_dir.
+    job: A name under which a killed run can be resumed.
+    checkpoint_after: Seconds after which such a run saves every stage.
+    check_disk: Whether to refuse a run that is likely to fill the disk.
+    out: Where the model will be saved, for that estimate.
+  """
+
+  memory: str | int | None = None
+  temp_dir: str | os.PathLike | None = None
+  cluster: Any = None
+  shared_dir: str | None = None
+  job: str | None = None
+  checkpoint_after: float = 20.0
+  check_disk: bool = True
+  out: str | os.PathLike | None = None
+
+  def budget(self) -> int:
+    if self.memory is None:
+      return max(int(memory.DEFAULT_SHARE * memory.available()), LEAST_MEMORY)
+    budget = memory.parse_size(self.memory, "--memory")
+    if budget < LEAST_MEMORY:
+      raise Error(
+        f"--memory={self.memory} is too little to count in. Give at least "
+        f"{memory.shown(LEAST_MEMORY)}, with its unit, as in --memory=2G."
+      )
+    return budget
+
+  @contextlib.contextmanager
+  def opened(self) -> Iterator[None]:
+    """Sets up the workspace and the cluster, and clears up after them.
+
+    Inside another run's resources, it uses those.
+    """
+    if workspace.is_open():
+      yield
+      return
+    budget, folder, keep = self.budget(), Folder(self.temp_dir, self.job), False
+    try:
+      with contextlib.ExitStack() as stack:
+        stack.enter_context(workspace.opened(budget, folder))
+        if self.cluster:
+          scratch = str(folder.path / "dask")
+          stack.enter_context(
+            cluster.joined(self.cluster, self.shared_dir or scratch, scratch)
+          )
+        yield
+    except Terminated:
+      keep = self.job is not None
+      raise
+    finally:
+      folder.close(keep)

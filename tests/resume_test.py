@@ -1,0 +1,110 @@
+"""A killed run continues where it stopped, and gives the same model."""
+
+import logging
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import snmjax
+from snmjax import config
+from snmjax.counts import shuffle
+from snmjax.errors import Terminated
+from snmjax.scale import checkpoints
+from tests import helpers
+
+# The command line, killed outright as it begins to count its third table.
+KILLED = """
+import itertools, os, signal
+from snmjax.cli import main
+from snmjax.counts import shuffle
+parts, calls = shuffle.parts, itertools.count()
+shuffle.parts = lambda job: parts(job) if next(calls) < 2 else os.kill(os.getpid(), 9)
+main.run()
+"""
+
+
+def train(name, folder, lines=helpers.TRAIN, **overrides):
+  resources = snmjax.Resources(temp_dir=folder, job="job", checkpoint_after=0)
+  return snmjax.train(lines, helpers.VALID, name, overrides, resources=resources)
+
+
+def stop_after(saves, monkeypatch, name, folder):
+  """Runs until that many checkpoints are saved. Returns their names."""
+  names, save = [], checkpoints._Journal.save
+
+  def save_and_stop(self, title, *rest):
+    save(self, title, *rest)
+    names.append(title)
+    if len(names) == saves:
+      raise Terminated
+
+  with monkeypatch.context() as patch:
+    patch.setattr(checkpoints._Journal, "save", save_and_stop)
+    try:
+      train(name, folder)
+    except Terminated:
+      assert list(folder.iterdir())
+  return names
+
+
+@pytest.mark.parametrize(
+  "name",
+  sorted({"kn5", "snm5", "gated_large", "plre3", "maxent5"} & set(config.names())),
+)
+def test_only_the_rest_is_redone(name, monkeypatch, tmp_path):
+  whole = stop_after(0, monkeypatch, name, tmp_path)
+  done = len(stop_after(len(whole) - 2, monkeypatch, name, tmp_path))
+  assert len(whole) > 2
+  redone, save = [], checkpoints._Journal.save
+  monkeypatch.setattr(
+    checkpoints._Journal, "save", lambda s, n, *a: redone.append(n) or save(s, n, *a)
+  )
+  got = train(name, tmp_path).score(helpers.TEST)
+  assert redone == whole[done:]
+  np.testing.assert_array_equal(got, helpers.trained(name).score(helpers.TEST))
+  assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+  "change", [{"order": 4}, {"lines": [*helpers.TRAIN[1:], "w1"]}]
+)
+def test_a_change_starts_afresh(change, monkeypatch, tmp_path, caplog):
+  stop_after(2, monkeypatch, "kn5", tmp_path)
+  with caplog.at_level(logging.WARNING):
+    got = train("kn5", tmp_path, **change).score(helpers.TEST)
+  assert "has changed" in caplog.text
+  np.testing.assert_array_equal(
+    got, train("kn5", tmp_path, **change).score(helpers.TEST)
+  )
+
+
+def test_a_damaged_checkpoint_is_made_again(monkeypatch, tmp_path):
+  stop_after(2, monkeypatch, "kn5", tmp_path)
+  for path in tmp_path.rglob("*-count"):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+  counted, parts = [], shuffle.parts
+  monkeypatch.setattr(shuffle, "parts", lambda job: counted.append(job) or parts(job))
+  got = train("kn5", tmp_path).score(helpers.TEST)
+  assert len(counted) == 4
+  np.testing.assert_array_equal(got, helpers.trained("kn5").score(helpers.TEST))
+
+
+def test_the_same_command_resumes_after_a_kill(tmp_path):
+  (temp := tmp_path / "temp").mkdir()
+  (text := tmp_path / "train.txt").write_text("\n".join(helpers.TRAIN))
+  out = tmp_path / "model.snm"
+  flags = ["train", f"--train={text}", "--config=kn5", f"--out={out}"]
+  flags += [f"--temp_dir={temp}", "--checkpoint_after=0"]
+  killed = subprocess.run([sys.executable, "-c", KILLED, *flags], capture_output=True)
+  assert killed.returncode == -signal.SIGKILL
+  assert len(list(temp.rglob("*-count"))) == 2
+  again = subprocess.run([sys.executable, "-m", "snmjax", *flags], capture_output=True)
+  assert b"Resuming" in again.stderr
+  want = helpers.trained("kn5").score(helpers.TEST)
+  np.testing.assert_array_equal(snmjax.load(out).score(helpers.TEST), want)
+  assert not list(temp.iterdir())

@@ -1,0 +1,196 @@
+"""A memory budget changes where arrays live, and never the model."""
+
+import collections
+import pathlib
+import shutil
+
+import hypothesis
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+import snmjax
+from snmjax import config, models, workspace
+from snmjax.counts import builder, shuffle, sizes
+from snmjax.counts.table import Table
+from snmjax.features.pattern import Pattern
+from snmjax.scale import memory
+from tests import helpers
+
+# One config of each family, and the variants that count in another way.
+CONFIGS = [family.config for family in models.FAMILIES.values()] + ["katz5", "snm5_loo"]
+
+
+@pytest.fixture
+def cramped(monkeypatch, tmp_path):
+  """Resources under which even the tests' text spills."""
+  monkeypatch.setattr(workspace, "_SMALL_BYTES", 64)
+  monkeypatch.setattr(workspace, "_ARRAY_SHARE", 1e-4)
+  monkeypatch.setattr(workspace, "_ROOM_SHARE", 1e-4)
+  monkeypatch.setattr(builder, "_CHUNK_RECORDS", 700)
+  monkeypatch.setattr(shuffle, "_PARTITION_RECORDS", 100)
+  return snmjax.Resources(memory="16M", temp_dir=tmp_path)
+
+
+@pytest.mark.parametrize("name", sorted(set(CONFIGS) & set(config.names())))
+def test_spilling_gives_the_same_model(name, request, tmp_path):
+  want = helpers.trained(name).score(helpers.TEST)
+  with request.getfixturevalue("cramped").opened():
+    model = snmjax.train(helpers.TRAIN, helpers.VALID, name)
+    assert workspace.has_spilled()
+  assert not list(tmp_path.iterdir())
+  np.testing.assert_array_equal(model.score(helpers.TEST), want)
+
+
+def test_a_crowded_row_is_merged_in_passes(cramped, monkeypatch):
+  corpus = helpers.corpus_of([f"w{i % 7} hub w{i % 31}" for i in range(1000)])
+  pattern = Pattern.ngram(2)
+  options = {"witness": builder.word_to_the_left(pattern), "block_events": 90}
+  want = builder.count(pattern, corpus.text, **options)
+  calls, merge = [], shuffle._merge_crowded
+  monkeypatch.setattr(
+    shuffle, "_merge_crowded", lambda *a: calls.append(a) or merge(*a)
+  )
+  with cramped.opened():
+    got = builder.count(pattern, corpus.text, **options)
+  assert calls
+  np.testing.assert_equal(vars(got.table), vars(want.table))
+  for column in ("count_L", "distinct_L", "blocks_L"):
+    np.testing.assert_array_equal(getattr(got, column), getattr(want, column))
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, snmjax.Error])
+def test_temporary_files_go_after_a_failure(cramped, monkeypatch, tmp_path, failure):
+  def fail(*_):
+    assert list(tmp_path.rglob("records-*/0"))
+    raise failure
+
+  monkeypatch.setattr(shuffle, "_tasks", fail)
+  with pytest.raises(failure):
+    snmjax.train(helpers.TRAIN, config="kn5", resources=cramped)
+  assert not list(tmp_path.iterdir())
+
+
+@hypothesis.settings(
+  derandomize=True, deadline=None, suppress_health_check=list(hypothesis.HealthCheck)
+)
+@hypothesis.given(
+  st.lists(st.tuples(st.integers(0, 90), st.integers(0, 40)), min_size=1)
+)
+def test_a_column_keeps_all_that_it_is_given(cramped, shapes):
+  parts = [np.full((n, 2), 2**bits, np.min_scalar_type(2**bits)) for n, bits in shapes]
+  with cramped.opened():
+    got = workspace.concatenate(parts)
+  np.testing.assert_array_equal(got, np.concatenate(parts), strict=True)
+
+
+@pytest.mark.skipif(
+  not memory.resident(), reason="needs Linux's count of resident pages"
+)
+def test_mapped_pages_are_swept_out_and_come_back(tmp_path):
+  with snmjax.Resources(memory="16M", temp_dir=tmp_path).opened():
+    before, array = memory.resident(), workspace.empty(1 << 24, np.int64)
+    array[:] = 7
+    workspace.current()._sweeper.sweep()
+    assert memory.resident() - before < array.nbytes // 2
+    assert array.sum() == 7 << 24
+
+
+def test_a_short_disk_is_reported_before_counting(monkeypatch, tmp_path):
+  usage = collections.namedtuple("usage", "free")
+  monkeypatch.setattr(shutil, "disk_usage", lambda _: usage(50_000))
+  resources = snmjax.Resources(out=tmp_path / "model.snm")
+  # By its length alone this text would not fit either, but it has few distinct n-grams.
+  snmjax.train(["a b c"] * 2000, config="kn5", resources=resources)
+  monkeypatch.setattr(builder, "count", None)
+  with pytest.raises(snmjax.Error, match=r"needs about .* disk.*--temp_dir"):
+    snmjax.train(helpers.TRAIN, config="kn5", resources=resources)
+
+
+def test_the_sampled_size_is_near_the_true_one(monkeypatch):
+  monkeypatch.setattr(sizes, "_SAMPLE", 800)
+  text, pattern = helpers.corpus_of(helpers.TRAIN).text, Pattern.ngram(4)
+  table = builder.count(pattern, text).table
+  true = table.rows * sizes._ROW_BYTES + table.links * sizes._LINK_BYTES
+  assert sizes.sampled_bytes(pattern, text) == pytest.approx(true, rel=0.15)
+
+
+@pytest.mark.parametrize(
+  ("text", "size"),
+  [("2G", 2 << 30), ("512mb", 512 << 20), ("1.5GiB", 3 << 29), (99, 99)],
+)
+def test_sizes(text, size):
+  assert memory.parse_size(text, "--memory") == size
+
+
+@pytest.mark.parametrize("size", ["lots", "-1G", "2", "1K", "2GG"])
+def test_an_impossible_budget_is_refused(size):
+  with pytest.raises(snmjax.Error, match="--memory"):
+    snmjax.train(["a"], config="kn5", resources=snmjax.Resources(memory=size))
+
+
+@pytest.mark.parametrize(
+  ("line", "files", "want"),
+  [
+    ("0::/a/b", {"a/b/memory.max": "max"}, 8 << 20),
+    ("0::/a/b", {"a/memory.max": "5000", "a/memory.stat": "file 900\nanon 1000"}, 4000),
+    ("0::/", {"memory.max": "7000"}, 7000),
+    ("5:memory:/docker/x", {"memory/memory.limit_in_bytes": "6000"}, 6000),
+  ],
+)
+def test_container_limits_count(tmp_path, line, files, want):
+  files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+  files |= {
+    "proc/meminfo": "MemFree: 1 kB\nMemAvailable: 8192 kB",
+    "proc/self/cgroup": line,
+  }
+  for name, text in files.items():
+    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / name).write_text(text + "\n")
+  assert memory.available(pathlib.Path(tmp_path)) == want
+
+
+@pytest.mark.parametrize("first", [2**31 - 2, 2**32 - 2, 2**32 + 5])
+def test_offsets_past_32_bits(tmp_path, first):
+  """The first row's links are a hole in a sparse file, which costs no disk."""
+  word_L = np.memmap(tmp_path / "words", np.int32, "w+", shape=first + 5)
+  word_L[first:] = [3, 8, 9, 2, 8]
+  key_R = np.array([5, 2**40, 2**63], np.uint64)
+  table = Table.build(
+    key_R, np.array([0, first, first + 3, first + 5]), np.asarray(word_L)
+  )
+  row_N = table.find_rows(key_R[[1, 1, 2, 2]])
+  link_N = table.find_links(row_N, np.array([9, 4, 2, 8], np.int32))
+  assert link_N.tolist() == [first + 2, -1, first + 3, first + 4]
+  assert table.links_of(np.array([2]))[1].tolist() == [first + 3, first + 4]
+  assert table.part(range(1, 3))[0].word_L.tolist() == [3, 8, 9, 2, 8]
+
+
+def test_counts_past_32_bits():
+  from snmjax.models.backoff import discounting
+  from snmjax.models.gated.counted import Counted as Channels
+  from snmjax.models.snm import metafeatures, training
+
+  count_L = np.array([2**31 + 1, 2**32 + 3, 2**33], np.uint64)
+  parts = [
+    shuffle.Part(np.array([key], np.uint64), np.zeros(1, np.uint8), *columns)
+    for key, columns in {
+      7: (np.array([4], np.int32), np.array([1], np.uint8), *[shuffle.UNUSED] * 2),
+      9: (np.arange(3, dtype=np.int32), count_L, *[shuffle.UNUSED] * 2),
+    }.items()
+  ]
+  counts = builder._joined(parts, shuffle.Job(None, [], most=2**34))
+  total = sum(count_L.tolist())
+  assert counts.count_L.tolist() == [1, *count_L.tolist()]
+  assert counts.table.row_sums(counts.count_L).tolist() == [1, total]
+  share_L, leftover_R = discounting.discount(
+    counts.table, counts.count_L, [0.5, 1, 1.5]
+  )
+  np.testing.assert_allclose(share_L[1:], count_L / total, rtol=1e-6)
+  assert leftover_R[1] == pytest.approx(4.5 / total)
+  counted = metafeatures.Counted(0, Pattern.ngram(2), None, counts)
+  meta = metafeatures.MetaSet.parse("feature_count, link_count", 64)
+  matrix = training.adjusted(counted, meta, np.zeros(64, np.float32))
+  np.testing.assert_allclose(matrix.value_L[1:], count_L / total, rtol=1e-6)
+  channels = Channels.of(Pattern.ngram(2), None, "c", counts)
+  assert channels.row_RxS[1].tolist() == [total - 3, total, 2**33]
