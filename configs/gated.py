@@ -28,4 +28,18 @@ def get_config() -> ConfigDict:
     "share": 0.1,
     "block_events": 4000,
   }
+  config.network = {
+    "epochs": 0,  # None: no network.
+    "max_events": 12_000_000,  # In all epochs together.
+    "embedding": 64,
+    "hidden": 256,
+    "recent": 5,  # Words that it reads one by one,
+    "window": 16,  # and as a fading sum.
+    "words": 20_000,  # Rarer words have only their classes' embeddings.
+    "places": 16,  # Words of each class that it tells apart.
+    "dropout": 0.15,
+    "batch_size": 1024,
+    "learning_rate": 6e-3,
+    "weight_decay": 0.1,
+  }
   return config

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from snmjax import parallel
+from snmjax.document import Document
 from snmjax.formats import model_file, stored
 from snmjax.models.base import Scorer
+from snmjax.models.explanation import Reason
 from snmjax.tasks import evaluate, generate, scoring
 from snmjax.tasks.evaluate import Comparison, Evaluation
 from snmjax.text import json_lines, sources
@@ -103,7 +105,7 @@ class Model:
     return dataclasses.replace(self, scorer=self.scorer.unnormalized())
 
   @functools.cached_property
-  def _generator(self) -> generate.Generator:
+  def generator(self) -> generate.Generator:
     return generate.Generator(self.reader, self.scorer)
 
   def next_probs(self, context: str = "") -> np.ndarray:
@@ -120,7 +122,15 @@ class Model:
       prefix: Keeps the words that begin with it. Their probabilities do not change.
       top: How many to return; 0 for all.
     """
-    return self._generator.next_words(context, prefix, top)
+    return self.generator.next_words(self.reader.context(context), prefix, top)
+
+  def explain(self, context: str, word: str) -> list[Reason]:
+    """Returns the rows and channels that give `word` its probability, largest first."""
+    return self.document().explain(context, word)
+
+  def document(self) -> Document:
+    """Returns an empty running document, to which a model with caches adapts."""
+    return Document(self)
 
   def sample(
     self,
@@ -142,7 +152,7 @@ class Model:
       max_tokens: Cuts a sentence after drawing this many.
     """
     sampling = generate.Sampling(count, seed, temperature, top_k, max_tokens)
-    return list(self._generator.sentences(prompt, sampling))
+    return list(self.generator.sentences(prompt, sampling))
 
   def info(self) -> dict[str, Any]:
     """Returns what `snmjax info` prints about the model itself."""

@@ -22,6 +22,7 @@ COMMANDS = {
   "eval": "Measure a text's perplexity.",
   "score": "Print each line's log10 probability.",
   "next": "List the likeliest next words.",
+  "explain": "Show which rows and channels gave a word its probability.",
   "sample": "Generate sentences.",
   "rescore": "Rerank n-best lists, and report WER or BLEU.",
   "mix": "Interpolate models, with weights fitted on held-out text.",

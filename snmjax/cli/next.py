@@ -11,15 +11,15 @@ from snmjax.cli import options, report
 
 def define(values: flags.FlagValues) -> None:
   options.model(values)
-  options.string(values, "context", "The sentence so far.", "")
+  options.context(values)
   options.string(values, "prefix", "List only words that begin with this.", "")
   flags.DEFINE_integer("top", 10, "How many to list; 0 for all.", flag_values=values)
   options.as_json(values)
 
 
 def run(values: flags.FlagValues) -> None:
-  model = snmjax.load(values.model)
-  predictions = model.next_words(values.context, values.prefix, values.top)
+  document = options.document(values, snmjax.load(values.model))
+  predictions = document.next_words(values.context, values.prefix, values.top)
   if values.json:
     words = [prediction._asdict() for prediction in predictions]
     report.print_facts({"words": words}, as_json=True)

@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from absl import flags
 
 from snmjax import errors
+from snmjax.document import Document
 from snmjax.errors import Error
 from snmjax.formats import atomic
+from snmjax.model import Model
+from snmjax.text import sources
 
 
 def string(
@@ -34,6 +37,18 @@ def model(values: flags.FlagValues) -> None:
 
 def encoding(values: flags.FlagValues) -> None:
   string(values, "encoding", "The text's encoding, if it is not UTF-8 and has no mark.")
+
+
+def context(values: flags.FlagValues) -> None:
+  string(values, "context", "The sentence so far.", "")
+  string(values, "document", "A file of the lines before it, for a model with caches.")
+  encoding(values)
+
+
+def document(values: flags.FlagValues, model: Model) -> Document:
+  """Returns the model's state after the --document of `context`."""
+  lines = sources.File(values.document, values.encoding) if values.document else []
+  return model.document().add(lines)
 
 
 def as_json(values: flags.FlagValues) -> None:

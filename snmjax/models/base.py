@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from snmjax import parallel
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.errors import Error
+from snmjax.models.explanation import Reason
 from snmjax.text.events import MAX_REACH, Text
 
 
@@ -65,6 +66,10 @@ class Scorer(abc.ABC):
     ):
       order_N[match.event_F[match.link_F >= 0] - span.start] = order
     return order_N
+
+  def explain(self, text: Text, words: Sequence[str]) -> list[Reason]:
+    """Returns the terms of the last event's probability. `words` spells the ids."""
+    raise Error("Only gated, SNM and interpolated n-gram models can be explained.")
 
   @abc.abstractmethod
   def score_batch(self, text: Text, span: range) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from snmjax.counts.table import Table
+from snmjax.features.pattern import Pattern
 from snmjax.native import kernel, prefetch
 
 LOOKAHEAD = 24  # Values to request from memory before they are needed.
@@ -41,6 +42,10 @@ def _add_row(
   for i in range(len(word_N)):
     if np.uint64(word_N[i]) < np.uint64(len(total_V)):  # A file may be damaged.
       total_V[np.uint64(word_N[i])] += scale * value_N[i]
+
+
+def table_name(pattern: Pattern, source: int | None = None) -> str:
+  return f"({pattern})" + ("" if source is None else f" of source {source + 1}")
 
 
 def describe_tables(names: Sequence[str], tables: Sequence[Table]) -> dict[str, Any]:

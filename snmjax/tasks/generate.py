@@ -98,9 +98,9 @@ class Generator:
     stop = bisect.bisect_right(words, prefix, start, key=lambda w: w[: len(prefix)])
     return word_V[start:stop]
 
-  def next_words(self, context: str, prefix: str, top: int) -> list[Prediction]:
+  def next_words(self, context: Text, prefix: str, top: int) -> list[Prediction]:
     _require_not_negative("top", top)
-    prob_V = self.scorer.distribution(self.reader.context(context))
+    prob_V = self.scorer.distribution(context)
     if prefix := self.reader.tokenizer.normalize(prefix).strip():
       if self.reader.tokenizer.kind == "sentencepiece":
         prefix = SPACE_MARK + prefix.removeprefix(SPACE_MARK)

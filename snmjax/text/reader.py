@@ -41,6 +41,12 @@ class Passage(NamedTuple):
     """The passage's own events within `text`."""
     return range(len(self.text) - len(self.piece_N), len(self.text))
 
+  def after(self, past: Text | None) -> "Passage":
+    """Returns the passage with earlier events before it, unless it opens a document."""
+    if past is None or self.opens_document:
+      return self
+    return self._replace(text=past.continued_by(self.text))
+
   def tokens(self) -> list[str]:
     """Returns each event as it was written, words outside the vocabulary too."""
     return self.sentences.pieces.spell(self.piece_N).decode().split("\n")[:-1]
@@ -129,20 +135,26 @@ class Reader:
     extend(joiner := events.Joiner(), self.passages(source))
     return joiner.finish()
 
-  def context(self, words: str) -> Text:
-    """Returns <s> and `words`, and then one event whose word is yet to come."""
+  def context(self, words: str, past: Text | None = None) -> Text:
+    """Returns any `past`, <s> and `words`, and one event whose word is yet to come."""
     (block,) = Lines([words]).blocks()
-    return self.passage(block, keep_blanks=True).text
+    text = self.passage(block, keep_blanks=True).text
+    return past.continued_by(text) if past else text
+
+
+def carried_past(passage: Passage, history: int) -> Text | None:
+  """Returns the end of a passage's last document, for the next passage to follow."""
+  if passage.closes_document or not history:
+    return None
+  text = passage.text
+  start = max(int(text.document_D[-1]), len(text) - history - events.MAX_REACH)
+  return text.part(range(start, len(text)))
 
 
 def with_history(passages: Iterable[Passage], history: int) -> Iterator[Passage]:
   """Puts up to `history` earlier events of its document before each passage."""
   past = None
   for passage in passages:
-    if past is not None and not passage.opens_document:
-      passage = passage._replace(text=past.continued_by(passage.text))
+    passage = passage.after(past)
     yield passage
-    text, past = passage.text, None
-    if not passage.closes_document:
-      start = max(int(text.document_D[-1]), len(text) - history - events.MAX_REACH)
-      past = text.part(range(start, len(text)))
+    past = carried_past(passage, history)

@@ -1,14 +1,18 @@
 """An n-gram model in interpolated form."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from snmjax import arrays
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
+from snmjax.features.pattern import Pattern
 from snmjax.models import base, sums
 from snmjax.models.backoff.model import describe
+from snmjax.models.explanation import Reason, spelled_row
 from snmjax.models.sums import LOOKAHEAD
 from snmjax.native import kernel, prefetch
 from snmjax.text.events import Text
@@ -64,6 +68,24 @@ class Interpolated(base.Scorer):
         prob_V *= level.leftover_R[row]
         sums.add_row(prob_V, level.table, level.share_L, row)
     return prob_V
+
+  def explain(self, text: Text, words: Sequence[str]) -> list[Reason]:
+    reasons = [Reason("uniform", "", "", 1.0, 1 / self.levels[0].table.links)]
+    matches = lookup.match_ngrams(self.ngram_tables, text, base.last_event(text))
+    for order, (level, match) in enumerate(zip(self.levels, matches, strict=True), 1):
+      for row in match.row_F:
+        leftover, pattern = float(level.leftover_R[row]), Pattern.ngram(order)
+        share = float(arrays.gather(level.share_L, match.link_F)[0])
+        reasons = [
+          reason._replace(weight=reason.weight * leftover) for reason in reasons
+        ]
+        spelled, weight = spelled_row(pattern, text, words), 1 - leftover
+        reasons.append(
+          Reason(
+            sums.table_name(pattern), spelled, "", weight, share and share / weight
+          )
+        )
+    return reasons
 
   def describe(self) -> dict[str, Any]:
     return describe([level.discounts for level in self.levels], self.ngram_tables)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from snmjax import arrays
 from snmjax.counts.table import Table
 from snmjax.models import base
+from snmjax.models.explanation import Reason
 from snmjax.native import kernel
 from snmjax.text.events import Text
 
@@ -90,6 +91,9 @@ class Packed(base.Scorer):
 
   def distribution(self, text: Text) -> np.ndarray:
     return self.unpacked.distribution(text)
+
+  def explain(self, text: Text, words: Sequence[str]) -> list[Reason]:
+    return self.unpacked.explain(text, words)
 
   def describe(self) -> dict[str, Any]:
     return {"packed": True, **self.unpacked.describe()}

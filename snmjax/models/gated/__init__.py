@@ -11,4 +11,5 @@ STORED = {
   "counted": "counted.Counted",
   "cache": "cache.Cache",
   "network": "network.Network",
+  "members": "network.Members",
 }

@@ -127,7 +127,7 @@ class Cache(Expert):
         max(rows.size, links.size),
         (out.prob_KxN[k], total_KxN[k], out.input_IxN[count + k], out.input_IxN[-1]),
       )
-    np.greater(total_KxN, 0, out=out.live_KxN)
+    out.live_KxN[:] = total_KxN > 0
     out.input_IxN[:count] = total_KxN * 20
     np.log1p(out.input_IxN, out=out.input_IxN)
     return _Notes(past, row_P, now, row_F, floor_F, total_KxN)

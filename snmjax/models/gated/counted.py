@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, parallel, workspace
+from snmjax import arrays, workspace
 from snmjax.counts.builder import Counts
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
+from snmjax.models import sums
 from snmjax.models.gated.expert import Evidence, Expert, Scene
 from snmjax.native import kernel, prefetch
+from snmjax.scale import cluster
 
 STATISTICS = "cnb"
 _AHEAD = 16
@@ -42,6 +44,7 @@ class Counted(Expert):
     table: The rows and links.
     excess_LxJ: Each statistic of each link, less one.
     row_RxS: Each row's J totals, then its count and its largest link's count.
+    whole_RxK: If links were pruned, each row's T and J totals as they were before.
   """
 
   pattern: Pattern
@@ -50,45 +53,40 @@ class Counted(Expert):
   table: Table
   excess_LxJ: np.ndarray
   row_RxS: np.ndarray
+  whole_RxK: np.ndarray | None = None
 
   @classmethod
   def of(
     cls, pattern: Pattern, source: int | None, statistics: str, counts: Counts
   ) -> "Counted":
-    table = counts.table
-    named: dict[str, Any] = {
-      "c": counts.count_L,
-      "n": counts.distinct_L,
-      "b": counts.blocks_L,
-    }
-    columns = [named[letter] for letter in statistics]
-
-    def summarise(rows: range) -> tuple[np.ndarray, np.ndarray]:
-      start_R = table.start_R[rows.start : rows.stop + 1].astype(np.int64)
-      links = slice(start_R[0], start_R[-1])
-      excess_LxJ = np.empty((links.stop - links.start, len(columns)), np.int64)
-      for j, column in enumerate(columns):
-        excess_LxJ[:, j] = column[links]
+    def summarise(shard: Counts) -> tuple[np.ndarray, np.ndarray]:
+      named: dict[str, Any] = {
+        "c": shard.count_L,
+        "n": shard.distinct_L,
+        "b": shard.blocks_L,
+      }
+      excess_LxJ = np.empty((shard.table.links, len(statistics)), np.int64)
+      for j, letter in enumerate(statistics):
+        excess_LxJ[:, j] = named[letter]
       excess_LxJ -= 1
-      count_L = counts.count_L[links].astype(np.int64)
-      row_RxS = _row_totals(start_R - links.start, excess_LxJ, count_L)
+      start_R, count_L = (
+        shard.table.start_R.astype(np.int64),
+        shard.count_L.astype(np.int64),
+      )
+      row_RxS = _row_totals(start_R, excess_LxJ, count_L)
       return arrays.narrow(excess_LxJ), arrays.narrow(row_RxS)
 
-    # The empty part sets the least type, so that few kernels are compiled.
-    parts = [
-      (
-        np.zeros((0, len(columns)), np.uint16),
-        np.zeros((0, len(columns) + 2), np.uint16),
-      )
-    ]
-    parts += parallel.imap(summarise, table.row_spans(1 << 16))
-    packed = (arrays.frozen(workspace.concatenate(p)) for p in zip(*parts, strict=True))
-    return cls(pattern, source, statistics, table, *packed)
+    shards = map(counts.part, counts.table.row_spans(1 << 16) or [range(0)])
+    # Starting from 16 bits keeps down the number of kernels to compile.
+    excess_L, row_RxS = workspace.columns(
+      cluster.imap(summarise, shards), np.uint16, np.uint16
+    )
+    excess_LxJ = excess_L.reshape(counts.table.links, len(statistics))
+    return cls(pattern, source, statistics, counts.table, excess_LxJ, row_RxS)
 
   @property
   def name(self) -> str:
-    source = "" if self.source is None else f" of source {self.source + 1}"
-    return f"({self.pattern}){source}"
+    return sums.table_name(self.pattern, self.source)
 
   @property
   def channels(self) -> list[str]:
@@ -125,10 +123,25 @@ class Counted(Expert):
       column_F = np.arange(len(row_F))
     stats = self.table.start_R, self.excess_LxJ, self.row_RxS
     _observe(*stats, row_F, link_F, column_F, *each)
+    if self.whole_RxK is not None:
+      self._recall_pruned(row_F, column_F, each)
     counts_SxN = each.input_IxN[: len(self.statistics) + 2]
     counts_SxN += 1
     np.log(counts_SxN, out=counts_SxN)
     return _Rows(query_F, row_F, _pool(query_F, *each, *out) if is_tied else None)
+
+  def _recall_pruned(
+    self, row_F: np.ndarray, column_F: np.ndarray, out: Evidence
+  ) -> None:
+    """Shows the gate each row as it was, and how much of each channel is left."""
+    assert self.whole_RxK is not None
+    column_M, width = column_F[row_F >= 0], len(self.channels)
+    whole_KxM = self.whole_RxK[row_F[row_F >= 0]].T.astype(np.float32)
+    out.live_KxN[:, column_M] = out.input_IxN[:width, column_M] / np.maximum(
+      whole_KxM, 1
+    )
+    out.input_IxN[:width, column_M] = whole_KxM
+    out.input_IxN[width + 1, column_M] = whole_KxM[0] / out.input_IxN[width, column_M]
 
   def spread(self, notes: _Rows, weight_KxN: np.ndarray, total_V: np.ndarray) -> None:
     if notes.sharers_KxN is not None:
@@ -204,10 +217,11 @@ def _pool(
   sharers_KxN = np.zeros(prob_KxN.shape, np.float32)
   for k in range(len(prob_KxN)):
     for f, query in enumerate(query_F):
-      sharers_KxN[k, query] += live_KxF[k, f]
+      sharers_KxN[k, query] += live_KxF[k, f] > 0
+      live_KxN[k, query] += live_KxF[k, f]
       prob_KxN[k, query] += prob_KxF[k, f]
     for query in range(prob_KxN.shape[1]):
-      live_KxN[k, query] = sharers_KxN[k, query] > 0
+      live_KxN[k, query] /= max(sharers_KxN[k, query], np.float32(1))
       prob_KxN[k, query] /= max(sharers_KxN[k, query], np.float32(1))
   for i in range(len(input_IxN) - 1):
     for f, query in enumerate(query_F):

@@ -32,6 +32,7 @@ class Scene:
     classes: The model's clusterings.
     given_V: If the target's class is given, the class of each word.
     each_class: Asks about every class in turn, and not about the target's own.
+    shared: What experts of the first stage leave for those of the second.
   """
 
   text: Text
@@ -39,6 +40,7 @@ class Scene:
   classes: fingerprints.Classes
   given_V: np.ndarray | None = None
   each_class: int = 0
+  shared: dict[str, Any] = dataclasses.field(default_factory=dict)
 
   def __len__(self) -> int:
     return self.each_class or len(self.span)
@@ -56,6 +58,10 @@ class Scene:
     """The class that each query is given."""
     assert self.given_V is not None
     return np.arange(self.each_class) if self.each_class else self.given_V[self.word_N]
+
+  def given(self, class_V: np.ndarray, each_class: int = 0) -> "Scene":
+    """Returns the scene for predicting words within their class."""
+    return dataclasses.replace(self, given_V=class_V, each_class=each_class)
 
   def active(self, pattern: Pattern) -> Active:
     event_F, key_F = fingerprints.features(
@@ -78,14 +84,14 @@ class Evidence(NamedTuple):
   """
 
   prob_KxN: np.ndarray
-  live_KxN: np.ndarray  # Whether the channel has a distribution at all.
+  live_KxN: np.ndarray  # 1 if it has a distribution, 0 if not, and between if pruned.
   input_IxN: np.ndarray
 
   @classmethod
   def zeros(cls, channels: int, inputs: int, queries: int) -> "Evidence":
     return cls(
       np.zeros((channels, queries), np.float32),
-      np.zeros((channels, queries), bool),
+      np.zeros((channels, queries), np.float32),
       np.zeros((inputs, queries), np.float32),
     )
 
@@ -98,8 +104,8 @@ class Expert(abc.ABC):
   def name(self) -> str: ...
 
   @property
-  @abc.abstractmethod
-  def channels(self) -> list[str]: ...
+  def channels(self) -> list[str]:
+    return [""]
 
   @property
   @abc.abstractmethod

@@ -25,10 +25,6 @@ class Floor(Expert):
     return "uniform" if self.input_IxC is None else "unigram"
 
   @property
-  def channels(self) -> list[str]:
-    return [""]
-
-  @property
   def inputs(self) -> int:
     return 0 if self.input_IxC is None else len(self.input_IxC)
 

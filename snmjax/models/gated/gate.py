@@ -4,6 +4,7 @@ These functions take NumPy arrays or JAX arrays alike. Training differentiates t
 JAX, and scoring runs them with NumPy, which starts at once.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 Params = dict[str, Any]
@@ -26,10 +27,13 @@ def weights(params: Params, input_IxN: Any, live_KxN: Any) -> Any:
   return weight_KxN / xp.sum(weight_KxN, axis=0)
 
 
-def mixture(weight_KxN: Any, prob_KxN: Any, is_class_K: Any, within_N: Any) -> Any:
-  """Returns P(word). Channels that predict its class are joined with `within_N`."""
-  part_KxN = weight_KxN * prob_KxN
-  return (1 - is_class_K) @ part_KxN + (is_class_K @ part_KxN) * within_N
+def mixture(weights: Sequence[Any], stages: Sequence[Any], uses_within_K: Any) -> Any:
+  """Returns P(word), given the weights and the evidence of one stage or of two."""
+  part_KxN = weights[0] * stages[0].prob_KxN
+  if len(stages) == 1:
+    return part_KxN.sum(axis=0)
+  within_N = (weights[1] * stages[1].prob_KxN).sum(axis=0)
+  return (1 - uses_within_K) @ part_KxN + (uses_within_K @ part_KxN) * within_N
 
 
 def size(tree: Any) -> int:

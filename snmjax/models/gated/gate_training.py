@@ -45,9 +45,7 @@ def loss(
     gate.weights(params, stage.input_IxN, stage.live_KxN)
     for params, stage in zip(gates, stages, strict=True)
   ]
-  within_N = jnp.sum(weights[1] * stages[1].prob_KxN, axis=0) if len(stages) > 1 else 1
-  prob_N = gate.mixture(weights[0], stages[0].prob_KxN, uses_within_K, within_N)
-  return -jnp.mean(jnp.log(prob_N))
+  return -jnp.mean(jnp.log(gate.mixture(weights, stages, uses_within_K)))
 
 
 def _optimizer(rate: jax.Array | float, decay: float) -> optax.GradientTransformation:

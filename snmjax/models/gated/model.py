@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from snmjax import parallel
 from snmjax.counts.table import Table
 from snmjax.features.fingerprints import Classes
+from snmjax.features.pattern import Pattern
 from snmjax.models import base
+from snmjax.models.explanation import Reason, spelled_row
 from snmjax.models.gated import floor, gate
 from snmjax.models.gated.counted import Counted
 from snmjax.models.gated.expert import Evidence, Expert, Scene
@@ -41,8 +44,15 @@ class Gated(base.Scorer):
   within: Stage | None = None
 
   @property
+  def stages(self) -> list[Stage]:
+    return [self.words, self.within] if self.within else [self.words]
+
+  def with_stages(self, stages: list[Stage]) -> "Gated":
+    return Gated(self.size, self.classes, self.shares, *stages)
+
+  @property
   def experts(self) -> list[Expert]:
-    return self.words.experts + (self.within.experts if self.within else [])
+    return [expert for stage in self.stages for expert in stage.experts]
 
   @functools.cached_property
   def history(self) -> int:
@@ -82,26 +92,24 @@ class Gated(base.Scorer):
   def _class_counts(self) -> dict[int, int]:
     return {count: int(class_V.max()) + 1 for count, class_V in self.classes.items()}
 
-  def observe(self, text: Text, span: range) -> tuple[Evidence, Evidence | None]:
-    """Returns the evidence of `words` and of `within` on some events."""
+  def observe(self, text: Text, span: range) -> list[Evidence]:
+    """Returns each stage's evidence on some events."""
     scene = Scene(text, span, self.classes)
     words, _ = self.words.observe(scene)
     for expert, own in self.words:
       if expert.target_classes not in (0, self._finest):
         words.prob_KxN[own] *= self.shares[expert.target_classes].take(scene.word_N)
     if self.within is None:
-      return words, None
-    given = Scene(text, span, self.classes, self.classes[self._finest])
-    return words, self.within.observe(given)[0]
+      return [words]
+    return [words, self.within.observe(scene.given(self.classes[self._finest]))[0]]
+
+  def _weights(self, evidence: list[Evidence]) -> list[np.ndarray]:
+    return list(map(Stage.weights, self.stages, evidence))
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     with parallel.one_blas_thread():
-      words, within = self.observe(text, span)
-      within_N = 1.0
-      if self.within and within:
-        within_N = np.sum(self.within.weights(within) * within.prob_KxN, axis=0)
-      weight_KxN = self.words.weights(words)
-      prob_N = gate.mixture(weight_KxN, words.prob_KxN, self.uses_within_K, within_N)
+      evidence = self.observe(text, span)
+      prob_N = gate.mixture(self._weights(evidence), evidence, self.uses_within_K)
     return np.log(prob_N, dtype=np.float64)
 
   def distribution(self, text: Text) -> np.ndarray:
@@ -115,7 +123,7 @@ class Gated(base.Scorer):
     total_V = totals.pop(0)
     for count, total_C in totals.items():
       if self.within and count == self._finest:
-        given = Scene(text, scene.span, self.classes, self.classes[count], len(total_C))
+        given = scene.given(self.classes[count], each_class=len(total_C))
         evidence, notes = self.within.observe(given)
         weight_KxC = self.within.weights(evidence) * total_C
         for (expert, own), note in zip(self.within, notes, strict=True):
@@ -124,18 +132,39 @@ class Gated(base.Scorer):
         floor.add_by_class(total_V, total_C, self.classes[count], self.shares[count])
     return total_V.astype(np.float64)
 
+  def explain(self, text: Text, words: Sequence[str]) -> list[Reason]:
+    evidence = self.observe(text, base.last_event(text))
+    weights = self._weights(evidence)
+    prob_K = evidence[0].prob_KxN[:, 0]
+    if self.within:
+      within = np.sum(weights[1] * evidence[1].prob_KxN)
+      prob_K = np.where(self.uses_within_K, prob_K * within, prob_K)
+    return [
+      Reason(
+        expert.name,
+        spelled_row(getattr(expert, "pattern", Pattern()), text, words),
+        channel,
+        float(weights[0][k, 0]),
+        float(prob_K[k]),
+      )
+      for expert, own in self.words
+      for k, channel in enumerate(expert.channels, own.start)
+      if evidence[0].live_KxN[k, 0]
+    ]
+
   def describe(self) -> dict[str, Any]:
     rows: list[dict[str, Any]] = []
-    for stage, suffix in ((self.words, ""), (self.within, " | class")):
-      for expert in stage.experts if stage else []:
-        rows.append(
-          {"name": expert.name + suffix, "channels": " ".join(expert.channels)}
-        )
+    for stage, suffix in zip(self.stages, ("", "|class"), strict=False):
+      for expert, own in stage:
+        row = {"name": expert.name + suffix, "channels": " ".join(expert.channels)}
+        rows.append(row)
+        if stage.usage_K is not None:
+          rows[-1]["usage"] = round(float(stage.usage_K[own].sum()), 4)
         if isinstance(expert, Counted):
           rows[-1] |= {"rows": expert.table.rows, "links": expert.table.links}
+    parameters = sum(expert.parameters for expert in self.experts)
     return {
-      "parameters": sum(expert.parameters for expert in self.experts)
-      + sum(gate.size(stage.gate) for stage in (self.words, self.within) if stage),
+      "parameters": parameters + gate.size([stage.gate for stage in self.stages]),
       "history": self.history,
       "tables": rows,
     }

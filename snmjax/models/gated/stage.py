@@ -14,10 +14,17 @@ from snmjax.models.gated.gate import Params, weights
 
 @dataclasses.dataclass(frozen=True)
 class Stage:
-  """A mixture of K channels. Without a gate, the live ones have equal weights."""
+  """A mixture of K channels.
+
+  Attributes:
+    experts: Where the channels come from.
+    gate: The gate's weights. Without one, the live channels have equal weights.
+    usage_K: Each channel's mean weight on held-out text.
+  """
 
   experts: list[Expert]
   gate: Params | None = None
+  usage_K: np.ndarray | None = None
 
   @functools.cached_property
   def channel_spans(self) -> list[slice]:

@@ -6,21 +6,11 @@ import zlib
 import jax
 import jax.numpy as jnp
 
+from snmjax.models.device_hashing import conjoin
 from snmjax.models.snm.metafeatures import META_FEATURES, MetaSet
 
 # exp(A) then stays positive and finite in float32, whatever the learning rate.
 _LARGEST_ADJUSTMENT = 30.0
-
-
-def _mix(x: jax.Array) -> jax.Array:
-  """Scrambles uint32s. JAX has no 64-bit integers unless the user turns them on."""
-  x = (x ^ (x >> 16)) * jnp.uint32(0x7FEB352D)
-  x = (x ^ (x >> 15)) * jnp.uint32(0x846CA68B)
-  return x ^ (x >> 16)
-
-
-def _conjoin(left: jax.Array, right: jax.Array) -> jax.Array:
-  return _mix(left * jnp.uint32(0x9E3779B1) + right)
 
 
 def buckets(count_C: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -38,14 +28,14 @@ def _elementary(
     jnp.ones(len(value_C), jnp.float32),
   )
   if not META_FEATURES[name].is_count:
-    return [(_conjoin(salt, value_C), one_C)]
+    return [(conjoin(salt, value_C), one_C)]
   floor_C, fraction_C = buckets(value_C)
   if not two_buckets:
-    return [(_conjoin(salt, floor_C), one_C)]
+    return [(conjoin(salt, floor_C), one_C)]
   # The papers' pseudo-code gives both buckets weight 0 at a power of two.
   return [
-    (_conjoin(salt, floor_C), 1 - fraction_C),
-    (_conjoin(salt, floor_C + 1), fraction_C),
+    (conjoin(salt, floor_C), 1 - fraction_C),
+    (conjoin(salt, floor_C + 1), fraction_C),
   ]
 
 
@@ -60,7 +50,7 @@ def extract(meta: MetaSet, value_CxM: jax.Array) -> tuple[jax.Array, jax.Array]:
         name, value_CxM[:, meta.names.index(name)], meta.two_buckets
       )
     ]
-    found += new + [(_conjoin(h, g), v * w) for h, v in found for g, w in new]
+    found += new + [(conjoin(h, g), v * w) for h, v in found for g, w in new]
   hash_HxC, weight_HxC = map(jnp.stack, zip(*found, strict=True))
   return (hash_HxC % jnp.uint32(meta.table_size)).astype(jnp.int32), weight_HxC
 

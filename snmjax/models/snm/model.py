@@ -1,15 +1,17 @@
 """A trained SNM: adjusted relative frequencies and their row sums."""
 
 import dataclasses
-import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from snmjax import arrays
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
 from snmjax.models import base, sums
+from snmjax.models.explanation import Reason, spelled_row
 from snmjax.text.events import Text
 
 
@@ -31,6 +33,10 @@ class Matrix:
   value_L: np.ndarray
   sum_R: np.ndarray
 
+  @property
+  def name(self) -> str:
+    return sums.table_name(self.pattern, self.source)
+
 
 @dataclasses.dataclass(frozen=True)
 class Snm(base.Scorer):
@@ -51,8 +57,7 @@ class Snm(base.Scorer):
   @property
   def ngram_tables(self) -> list[Table]:
     pooled = {m.pattern.ngram_order: m.table for m in self.matrices if m.source is None}
-    orders = itertools.takewhile(pooled.__contains__, itertools.count(1))
-    return [pooled[order] for order in orders]
+    return base.leading_orders(pooled)
 
   @property
   def context_words(self) -> int:
@@ -80,10 +85,29 @@ class Snm(base.Scorer):
         total += float(matrix.sum_R[row])
     return score_V / total
 
-  def describe(self) -> dict[str, Any]:
-    names = [
-      f"({m.pattern})" + ("" if m.source is None else f" of source {m.source + 1}")
-      for m in self.matrices
+  def explain(self, text: Text, words: Sequence[str]) -> list[Reason]:
+    terms = [
+      (
+        matrix,
+        float(matrix.sum_R[m.row_F].sum()),
+        arrays.gather(matrix.value_L, m.link_F).sum(),
+      )
+      for matrix, m in self._matches(text, base.last_event(text))
+      if len(m.row_F)
     ]
+    total = sum(mass for _, mass, _ in terms)
+    return [
+      Reason(
+        m.name,
+        spelled_row(m.pattern, text, words),
+        "",
+        mass / total,
+        float(value) / mass,
+      )
+      for m, mass, value in terms
+    ]
+
+  def describe(self) -> dict[str, Any]:
+    names = [matrix.name for matrix in self.matrices]
     tables = sums.describe_tables(names, [matrix.table for matrix in self.matrices])
     return {"meta_feature_weights": self.nonzero_weights, **tables}

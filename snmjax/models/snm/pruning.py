@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from snmjax import arrays, parallel, workspace
-from snmjax.counts import spelling
 from snmjax.models import hooks
-from snmjax.models.backoff import codebook, convert, graph, pruning
+from snmjax.models.backoff import closure, codebook, convert, pruning
 from snmjax.models.snm.model import Matrix, Snm
 
 # Rare rows recur less than their counts suggest, and overlap most with other rows.
@@ -22,7 +21,7 @@ def pruner(scorer: Snm) -> hooks.Pruner:
   unigram_V = first.value_L / first.sum_R[0]
   worth = [np.full(first.table.links, np.inf, np.float32)]
   worth += [_worth(matrix, unigram_V) for matrix in others]
-  _protect_prefixes(scorer.matrices, worth)
+  closure.protect_prefixes(scorer.matrices, worth)
 
   def rebuild(keep: Sequence[np.ndarray], bits: int | None) -> Snm:
     kept = map(_kept, others, keep[1:], [bits] * len(others))
@@ -51,28 +50,6 @@ def _worth(matrix: Matrix, unigram_V: np.ndarray) -> np.ndarray:
 
   parallel.run(fill, table.row_spans())
   return worth_L
-
-
-def _protect_prefixes(matrices: Sequence[Matrix], worth: Sequence[np.ndarray]) -> None:
-  """Makes the link that spells an n-gram's context worth more than the n-gram.
-
-  Rows above a missing order cannot be spelled, so there every possible prefix stays.
-  """
-  index = {(m.source, m.pattern.ngram_order): i for i, m in enumerate(matrices)}
-  for source in {matrix.source for matrix in matrices}:
-    chain = [0]
-    while (source, len(chain) + 1) in index:
-      chain.append(index[source, len(chain) + 1])
-    for (other, order), i in index.items():
-      if other == source and order > len(chain) and (source, order + 1) in index:
-        worth[i][:] = np.inf
-    tables = [matrices[i].table for i in chain]
-    contexts = list(spelling.contexts(tables))
-    for words in range(len(chain) - 1, 1, -1):
-      table, lower_L = tables[words], worth[chain[words - 1]]
-      best_R = np.maximum.reduceat(worth[chain[words]], table.start_R[:-1])
-      link_R = graph.prefix_links(tables[words - 1], contexts[words])
-      lower_L[link_R] = np.maximum(lower_L[link_R], np.nextafter(best_R, np.inf))
 
 
 def _kept(matrix: Matrix, keep_L: np.ndarray, bits: int | None) -> Matrix:

@@ -1,0 +1,32 @@
+"""Shows which rows and channels gave a word its probability.
+
+snmjax explain --model=model.snm --context="the united" --word=states
+"""
+
+from absl import flags
+
+import snmjax
+from snmjax.cli import options, report
+
+
+def define(values: flags.FlagValues) -> None:
+  options.model(values)
+  options.context(values)
+  options.required(values, "word", "The word to explain, or </s>.")
+  flags.DEFINE_integer(
+    "top", 10, "How many terms to list; 0 for all.", lower_bound=0, flag_values=values
+  )
+  options.as_json(values)
+
+
+def run(values: flags.FlagValues) -> None:
+  document = options.document(values, snmjax.load(values.model))
+  reasons = document.explain(values.context, values.word)
+  total = sum(reason.contribution for reason in reasons)
+  terms = [
+    reason._asdict() | {"share": reason.contribution / total}
+    for reason in reasons[: values.top or None]
+  ]
+  report.print_facts(
+    {"word": values.word, "probability": total, "terms": terms}, values.json
+  )
