@@ -1,4 +1,4 @@
-"""The gated SNM with more tables and a small class network. It has no document cache."""
+"""The gated SNM with more tables and a small class network, but no document cache."""
 
 from ml_collections import ConfigDict
 

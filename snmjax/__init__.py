@@ -18,13 +18,17 @@ from snmjax.training import train
 if TYPE_CHECKING:
   from snmjax.mixing import mix, mix_scores, mix_weights
   from snmjax.rescoring import rescore
+  from snmjax.tasks.prune import prune
+  from snmjax.tasks.update import update
 
 # Importing these would cost every other command a hundredth of a second.
 _ON_DEMAND = {
   "mix": "mixing",
   "mix_scores": "mixing",
   "mix_weights": "mixing",
+  "prune": "tasks.prune",
   "rescore": "rescoring",
+  "update": "tasks.update",
 }
 
 __all__ = [
@@ -37,8 +41,10 @@ __all__ = [
   "mix",
   "mix_scores",
   "mix_weights",
+  "prune",
   "rescore",
   "train",
+  "update",
 ]
 
 

@@ -211,9 +211,11 @@ def concatenate(parts: Iterable[np.ndarray], dtype: Any = None) -> np.ndarray:
   return np.zeros(0, dtype) if column is None else column.finish()
 
 
-def columns(parts: Iterable[Sequence[np.ndarray]], *dtypes: Any) -> list[np.ndarray]:
+def columns(
+  parts: Iterable[Sequence[np.ndarray]], *dtypes: Any, most: int = 0
+) -> list[np.ndarray]:
   """Joins tuples of arrays into read-only arrays, of these types at the narrowest."""
-  growing = list(map(Column, dtypes))
+  growing = [Column(dtype, most) for dtype in dtypes]
   for part in parts:
     for column, values in zip(growing, part, strict=True):
       column.append(values)

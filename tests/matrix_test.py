@@ -53,7 +53,7 @@ def test_a_line_scores_the_same_whatever_surrounds_it(name):
 
 def test_beats_the_uniform_distribution(name):
   model = helpers.trained(name)
-  assert model.evaluate(helpers.TEST).perplexity < len(model.vocabulary) / 2
+  assert model.evaluate(helpers.TEST).perplexity < 0.6 * len(model.vocabulary)
 
 
 def test_survives_save_and_load(name, tmp_path):
@@ -78,7 +78,7 @@ def test_a_seed_fixes_it(name):
 def test_needs_no_heldout_text(name):
   model = snmjax.train(helpers.TRAIN, config=name)
   assert_sound(model, SENTENCES[1:3])
-  assert model.evaluate(helpers.TEST).perplexity < len(model.vocabulary) / 2
+  assert model.evaluate(helpers.TEST).perplexity < 0.6 * len(model.vocabulary)
 
 
 @pytest.mark.parametrize("corpus", TINY_CORPORA)

@@ -13,7 +13,8 @@ import snmjax
 from snmjax.cli import main
 from snmjax.counts import spelling
 from snmjax.features import fingerprints
-from snmjax.models.backoff import convert, graph, packed, pruning
+from snmjax.models.backoff import convert, graph, pruning
+from snmjax.models.packed import model as packed
 from snmjax.tasks.prune import prune
 from snmjax.tasks.update import update
 from snmjax.text.events import Text

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from snmjax import errors
+from snmjax import errors, progress
 from snmjax.document import Document
 from snmjax.errors import Error
 from snmjax.formats import atomic
 from snmjax.model import Model
+from snmjax.scale import remote
 from snmjax.text import sources
 
 
@@ -47,8 +48,9 @@ def context(values: flags.FlagValues) -> None:
 
 def document(values: flags.FlagValues, model: Model) -> Document:
   """Returns the model's state after the --document of `context`."""
-  lines = sources.File(values.document, values.encoding) if values.document else []
-  return model.document().add(lines)
+  if not values.document:
+    return model.document()
+  return model.document().add(sources.File(values.document, values.encoding))
 
 
 def as_json(values: flags.FlagValues) -> None:
@@ -105,6 +107,11 @@ def parse(command: str, values: flags.FlagValues, arguments: Sequence[str]) -> N
       raise Error(f"{command} needs --{flag.name}. {advice}")
     if flag.present > 1 and not isinstance(flag, flags.MultiFlag):
       raise Error(f"--{flag.name} is given {flag.present} times; {command} takes one.")
+
+
+def save(model: Model, path: str) -> None:
+  model.save(path)
+  progress.log.info("Wrote %s (%.1f MB).", path, remote.size(path) / 1e6)
 
 
 def check_output(path: str, texts: Sequence[str] = ()) -> None:

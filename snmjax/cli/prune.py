@@ -4,13 +4,11 @@ snmjax prune --model=model.snm --keep=0.1 --out=small.snm
 snmjax prune --model=model.arpa.gz --size=20M --quantize_bits=8 --out=small.snm
 """
 
-import os
 import re
 
 from absl import flags
 
 import snmjax
-from snmjax import progress
 from snmjax.cli import options
 from snmjax.errors import Error
 from snmjax.tasks import prune
@@ -46,7 +44,4 @@ def run(values: flags.FlagValues) -> None:
   prune.check(values.keep, size, values.quantize_bits)
   options.check_output(values.out)
   model = snmjax.load(values.model)
-  prune.prune(model, values.keep, size, values.quantize_bits).save(values.out)
-  progress.log.info(
-    "Wrote %s (%.1f MB).", values.out, os.path.getsize(values.out) / 1e6
-  )
+  options.save(prune.prune(model, values.keep, size, values.quantize_bits), values.out)

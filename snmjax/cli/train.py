@@ -4,14 +4,12 @@ snmjax train --train=train.txt --heldout=valid.txt --out=model.snm
 snmjax train --train=a.txt.gz --train=b.txt --config=kn5 --config.order=3 --out=kn3.snm
 """
 
-import time
 
 from absl import flags
 
-from snmjax import config, progress, training
+from snmjax import config, training
 from snmjax.cli import options, resources
 from snmjax.errors import Error
-from snmjax.scale import remote
 from snmjax.text import sources
 
 
@@ -36,7 +34,6 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  started = time.perf_counter()
   inputs = [*values.train, *filter(None, [values.heldout])]
   if inputs.count("-") > 1:
     raise Error("Standard input can be read only once. Give the other text as a file.")
@@ -52,10 +49,4 @@ def run(values: flags.FlagValues) -> None:
       values.encoding,
       allowed,
     )
-    model.save(values.out)
-  progress.log.info(
-    "Wrote %s (%.1f MB) in %.1f s.",
-    values.out,
-    remote.size(values.out) / 1e6,
-    time.perf_counter() - started,
-  )
+    options.save(model, values.out)

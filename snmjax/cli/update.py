@@ -3,12 +3,10 @@
 snmjax update --model=model.snm --train=more.txt --out=updated.snm
 """
 
-import os
 
 from absl import flags
 
 import snmjax
-from snmjax import progress
 from snmjax.cli import options, records
 from snmjax.errors import Error
 from snmjax.tasks import update
@@ -31,7 +29,4 @@ def run(values: flags.FlagValues) -> None:
   model = snmjax.load(values.model)
   blank_is_sentence = model.reader.tokenizer.blank_is_sentence
   files = [records.source(values, path, blank_is_sentence) for path in values.train]
-  update.update(model, files).save(values.out)
-  progress.log.info(
-    "Wrote %s (%.1f MB).", values.out, os.path.getsize(values.out) / 1e6
-  )
+  options.save(update.update(model, files), values.out)

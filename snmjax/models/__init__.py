@@ -34,6 +34,7 @@ PACKAGES = (
   "glm",
   "maxent",
   "mixture",
+  "packed",
   "plre",
   "snm",
 )

@@ -1,4 +1,4 @@
-"""Hashing inside jitted code, in 32 bits: JAX has no 64 unless the user turns them on."""
+"""Hashing in jitted code, in 32 bits: JAX has no 64 unless the user turns them on."""
 
 import jax
 import jax.numpy as jnp

@@ -16,12 +16,21 @@ from snmjax.scale import memory
 _REMEDY = "Free some space, or name another disk with --temp_dir."
 
 
+def _system_folder() -> str:
+  try:
+    return tempfile.gettempdir()
+  except (
+    FileNotFoundError
+  ):  # Nothing is writable, which matters only to a run that spills.
+    return os.curdir
+
+
 class Folder:
   """Made on first use. A `job` name finds the folder that a killed run left."""
 
   def __init__(self, parent: str | os.PathLike | None, job: str | None) -> None:
-    self.parent = pathlib.Path(parent or tempfile.gettempdir())
-    if not (self.parent.is_dir() and os.access(self.parent, os.W_OK)):
+    self.parent = pathlib.Path(parent or _system_folder())
+    if parent and not (self.parent.is_dir() and os.access(self.parent, os.W_OK)):
       raise Error(f"--temp_dir {self.parent} is not a writable folder. Choose another.")
     self._path: pathlib.Path | None = None
     self._lock, self._claim = threading.Lock(), -1

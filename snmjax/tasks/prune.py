@@ -11,7 +11,9 @@ from snmjax.errors import Error
 from snmjax.formats import stored
 from snmjax.model import Model
 from snmjax.models import hooks
-from snmjax.models.backoff import codebook, packed
+from snmjax.models.backoff import codebook
+from snmjax.models.packed import model as packed
+from snmjax.scale.resources import Resources
 
 _SIZE_TOLERANCE = 0.005
 _MOST_TRIES = 20
@@ -29,7 +31,7 @@ def prune(
   """Returns a model without the entries that matter least. It still sums to one.
 
   Args:
-    model: A back-off, ARPA or SNM model, or another whose family can be pruned.
+    model: A back-off, ARPA, SNM or gated model.
     keep: The share of its entries (n-grams, or links) to keep. Unigrams always stay.
     size: In place of `keep`, the most bytes that its file may take.
     quantize_bits: Rounds its values to this many bits, and packs its tables.
@@ -43,7 +45,7 @@ def prune(
       f"A model of the {model.config['family']} family cannot be pruned. Train it with "
       "a lower order or a smaller vocabulary, or prune its ARPA export."
     )
-  with workspace.opened():
+  with Resources().opened():
     worth, rebuild = hook.pruner(scorer)
     ranked_L = workspace.concatenate(worth)
     ranked_L.sort()

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from snmjax import progress, workspace
+from snmjax import progress
 from snmjax.errors import Error
 from snmjax.model import Model
 from snmjax.models import hooks
+from snmjax.scale.resources import Resources
 from snmjax.text import corpus, events, reader, sources
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 from snmjax.text.sources import Source, TextLike
@@ -49,7 +50,7 @@ def update(
     "Read %s words in %s sentences. The vocabulary gains %s words.",
     *(f"{number:,}" for number in (*size.values(), new_words)),
   )
-  with workspace.opened():
+  with Resources().opened():
     scorer = add_text(added, len(vocabulary))
   return dataclasses.replace(
     model,
@@ -65,7 +66,7 @@ def _read(model: Model, files: Sequence[Source]) -> tuple[Vocabulary, list[Text]
   if settings["vocab_file"]:
     return old.vocabulary, [old.read(file) for file in files]
   census = corpus.Census()
-  texts = [reader.join(census.passages(file, old.tokenizer)) for file in files]
+  texts = [reader.joined(census.passages(file, old.tokenizer)) for file in files]
   vocabulary, word_U = census.choose(
     settings["min_count"], known=old.vocabulary.spelling_B.tobytes()
   )

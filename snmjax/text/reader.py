@@ -92,6 +92,11 @@ def extend(joiner: events.Joiner, passages: Iterable[Passage]) -> range:
   return range(start, len(joiner))
 
 
+def joined(passages: Iterable[Passage]) -> Text:
+  extend(joiner := events.Joiner(), passages)
+  return joiner.finish()
+
+
 def tracked_blocks(source: Source, title: str) -> Iterable[Block]:
   blocks = source.blocks()
   if isinstance(blocks, Sized):
@@ -132,8 +137,7 @@ class Reader:
 
   def read(self, source: Source) -> Text:
     """Returns a whole source."""
-    extend(joiner := events.Joiner(), self.passages(source))
-    return joiner.finish()
+    return joined(self.passages(source))
 
   def context(self, words: str, past: Text | None = None) -> Text:
     """Returns any `past`, <s> and `words`, and one event whose word is yet to come."""

@@ -5,12 +5,13 @@ import os
 
 import numpy as np
 
-from snmjax import parallel, workspace
+from snmjax import parallel
 from snmjax.formats.arpa import levels, lines, sections, words
 from snmjax.formats.arpa.levels import Ngrams
 from snmjax.formats.arpa.words import OPENING, Words
 from snmjax.models.backoff.model import Backoff
 from snmjax.native import kernel
+from snmjax.scale.resources import Resources
 from snmjax.text import reader, sources
 from snmjax.text.events import BOUNDARY
 from snmjax.text.streams import Block
@@ -45,7 +46,7 @@ def read(
     orders.append([part for _, part in parsed])
     del parsed
   outline.finish()
-  with workspace.opened():
+  with Resources().opened():
     return known.vocabulary, Backoff(levels.build(orders, source.name))
 
 

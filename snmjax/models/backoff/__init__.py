@@ -6,7 +6,4 @@ STORED = {
   "interpolated": "interpolated.Interpolated",
   "interpolated_level": "interpolated.Level",
   "raw_scores": "stupid.RawScores",
-  "packed": "packed.Packed",
-  "packed_integers": "packed.Integers",
-  "packed_floats": "packed.Floats",
 }

@@ -11,7 +11,7 @@ from snmjax.models import base
 from snmjax.models.backoff import suffixes, union
 from snmjax.models.backoff.interpolated import Interpolated
 from snmjax.models.backoff.model import Backoff, Level
-from snmjax.models.backoff.packed import Packed
+from snmjax.models.packed.model import Packed
 from snmjax.models.snm.model import Snm
 
 

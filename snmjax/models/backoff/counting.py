@@ -48,4 +48,4 @@ def count(
     )
     if continuation:
       word_N = counts.table.word_L
-  yield Counted(builder.one_row(np.arange(size)), np.bincount(word_N, minlength=size))
+  yield Counted(builder.one_row(np.arange(size)), builder.word_counts(word_N, size))

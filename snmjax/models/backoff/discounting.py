@@ -8,16 +8,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax import arrays, parallel, workspace
+from snmjax import arrays, workspace
 from snmjax.counts.table import Table
 from snmjax.native import kernel
+from snmjax.scale import cluster
 
 FALLBACK = [0.5, 1.0, 1.5]  # As lmplz --discount_fallback.
+_PIECE = 1 << 22
 
 
 def counts_of_counts(count_L: np.ndarray, most: int = 4) -> list[int]:
   """Returns n1, n2, ...: how many links have each count up to `most`."""
-  return [int(np.count_nonzero(count_L == count)) for count in range(1, most + 1)]
+  pieces = np.array_split(count_L, len(count_L) // _PIECE + 1)
+  return [
+    sum(int(np.count_nonzero(piece == n + 1)) for piece in pieces) for n in range(most)
+  ]
 
 
 def plain_discounts(n: list[int]) -> list[float] | None:
@@ -66,18 +71,27 @@ def discount(
   The last discount serves all larger counts. A row that loses nothing is taken to have
   one more count, as in SRILM, so that unseen words stay possible.
   """
-  share_L = workspace.empty(table.links, np.float32)
-  leftover_R = workspace.empty(table.rows, np.float32)
   discount_K = np.array([0.0, *discounts])
 
-  def discount_rows(rows: range) -> None:
-    start_R = table.start_R[rows.start : rows.stop + 1]
-    links = slice(int(start_R[0]), int(start_R[-1]))
-    count_N = count_L[links].astype(np.int64)
-    _discount(start_R, count_N, discount_K, share_L[links], leftover_R[rows.start :])
+  def discount_shard(
+    shard: tuple[np.ndarray, np.ndarray],
+  ) -> tuple[np.ndarray, np.ndarray]:
+    start_R, count_N = shard
+    share_N, leftover_R = (
+      np.empty(len(count_N), np.float32),
+      np.empty(len(start_R) - 1, np.float32),
+    )
+    _discount(
+      arrays.frozen(start_R), count_N.astype(np.int64), discount_K, share_N, leftover_R
+    )
+    return share_N, leftover_R
 
-  parallel.run(discount_rows, table.row_spans())
-  return arrays.frozen(share_L), arrays.frozen(leftover_R)
+  starts = (table.start_R[rows.start : rows.stop + 1] for rows in table.row_spans())
+  shards = [(start_R, count_L[start_R[0] : start_R[-1]]) for start_R in starts]
+  share_L, leftover_R = workspace.columns(
+    cluster.imap(discount_shard, shards), np.float32, np.float32, most=table.links
+  )
+  return share_L, leftover_R
 
 
 @kernel

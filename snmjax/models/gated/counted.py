@@ -79,7 +79,7 @@ class Counted(Expert):
     shards = map(counts.part, counts.table.row_spans(1 << 16) or [range(0)])
     # Starting from 16 bits keeps down the number of kernels to compile.
     excess_L, row_RxS = workspace.columns(
-      cluster.imap(summarise, shards), np.uint16, np.uint16
+      cluster.imap(summarise, shards), np.uint16, np.uint16, most=5 * counts.table.links
     )
     excess_LxJ = excess_L.reshape(counts.table.links, len(statistics))
     return cls(pattern, source, statistics, counts.table, excess_LxJ, row_RxS)

@@ -37,7 +37,7 @@ def check(config: ConfigDict) -> None:
     class_counts(config) or not needs_classes,
     "tables",
     config.tables,
-    "a list with a table of classes, such as (1)>800, for |class and the network to use",
+    "a list with a table of classes, such as (1)>800, for |class or the network",
   )
   errors.require(
     config.text.line_tags or not any(entry.pattern.tagged for entry in entries),
@@ -56,10 +56,8 @@ def check(config: ConfigDict) -> None:
     del values[key]
   for key, value in values.items():
     if (
-      (key.startswith(("gate.", "network."))
-      and key != "network.dropout")
-      or key == "block_events"
-    ):
+      key.startswith(("gate.", "network.")) and key != "network.dropout"
+    ) or key == "block_events":
       numbers = value if isinstance(value, tuple | list) else [value]
       is_fine = all(0 < n < np.inf and (n is value or type(n) is int) for n in numbers)
       errors.require(is_fine, key, value, "positive numbers")

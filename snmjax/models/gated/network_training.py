@@ -76,7 +76,7 @@ class Layout:
     return arrays.frozen(symbol_V)
 
   def masses(self, class_V: np.ndarray, count_V: np.ndarray) -> np.ndarray:
-    """Returns the count of each place of each class, taking unseen words as seen once."""
+    """Returns the count of each class's places, taking unseen words as seen once."""
     mass_CxM = np.zeros((class_V.max() + 1, self.places))
     np.add.at(mass_CxM, (class_V, self.place_V), np.maximum(count_V, 1))
     return mass_CxM
@@ -121,7 +121,7 @@ def _init(
 
 
 def _composed(params: gate.Params, lexicon: Lexicon) -> gate.Params:
-  """Returns the weights of `forward`. A word's embedding is its own plus its classes'."""
+  """Returns the weights of `forward`. A word embeds as itself plus its classes."""
   embedding_SxD = params["own"] + params["shared"][lexicon.class_KxS].sum(axis=0)
   return {"embedding": embedding_SxD} | {
     k: params[k] for k in ("hidden", "classes", "query")

@@ -64,8 +64,8 @@ def pruner(scorer: Gated) -> hooks.Pruner:
 def _worth(expert: Counted, usage: float, base_V: np.ndarray) -> np.ndarray:
   """Estimates the held-out likelihood that each link earns, for the room that it takes.
 
-  A table earns in proportion to its usage. Its links share that by how often they should
-  recur, and by how much more they give their target than its unigram does.
+  A table earns in proportion to its usage. Its links share that by how often they
+  should recur, and by how much more they give their target than its unigram does.
   """
   table, worth_L = expert.table, workspace.empty(expert.table.links, np.float32)
 

@@ -92,6 +92,6 @@ def adjusted(counted: Counted, meta: MetaSet, theta_K: Any) -> Matrix:
     for rows in table.row_spans(1 << 17)
   )
   value_L, sum_R = workspace.columns(
-    cluster.imap(adjust, shards), np.float32, np.float32
+    cluster.imap(adjust, shards), np.float32, np.float32, most=table.links
   )
   return Matrix(counted.pattern, counted.source, table, value_L, sum_R)
