@@ -28,7 +28,11 @@ setuptools.setup(
   long_description=pathlib.Path(__file__).with_name("README.md").read_text("utf-8"),
   long_description_content_type="text/markdown",
   python_requires=">=3.11",
-  packages=[*setuptools.find_packages(include=["snmjax*"]), "snmjax.configs"],
+  packages=[
+    *setuptools.find_packages(include=["snmjax*"]),
+    "snmjax.configs",
+    "snmjax.configs.experiments",
+  ],
   package_dir={"snmjax.configs": "configs"},
   package_data={"snmjax": ["py.typed"]},
   install_requires=[

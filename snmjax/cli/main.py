@@ -31,6 +31,7 @@ COMMANDS = {
   "export": "Write a model as an ARPA file.",
   "info": "Check a model file, and describe it.",
   "data": "Write a public corpus as train.txt, valid.txt and test.txt.",
+  "experiment": "Reproduce an experiment of the papers, or run your own.",
 }
 
 
@@ -69,7 +70,9 @@ def _dispatch(arguments: Sequence[str]) -> None:
     command.define(values)
     flags.DEFINE_bool("quiet", False, "Log only warnings.", flag_values=values)
     if {"--help", "-h", "--helpfull"}.intersection(rest):
-      print(_help(command, values))
+      named = [a.removeprefix("--config=") for a in rest if a.startswith("--config=")]
+      is_specific = named and hasattr(command, "describe")
+      print(command.describe(named[0]) if is_specific else _help(command, values))
       return
     options.parse(name, values, rest)
     progress.log.setLevel(logging.WARNING if values.quiet else logging.INFO)

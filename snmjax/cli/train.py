@@ -4,7 +4,6 @@ snmjax train --train=train.txt --heldout=valid.txt --out=model.snm
 snmjax train --train=a.txt.gz --train=b.txt --config=kn5 --config.order=3 --out=kn3.snm
 """
 
-
 from absl import flags
 
 from snmjax import config, training

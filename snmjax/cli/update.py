@@ -3,7 +3,6 @@
 snmjax update --model=model.snm --train=more.txt --out=updated.snm
 """
 
-
 from absl import flags
 
 import snmjax

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from snmjax import arrays, hashing, parallel, workspace
-from snmjax.counts import records, shuffle
+from snmjax.counts import records, sharing, shuffle
 from snmjax.counts.shuffle import UNUSED, Occurrences
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
@@ -121,8 +121,14 @@ def count(
   )
   chunk_count = min(most // _CHUNK_RECORDS + 1, _MOST_CHUNKS)
   chunks = parallel.spans(span, len(span) // chunk_count + 1)
-  counts = tally(occurrences, chunks, most, witness is not None, block_events > 0)
-  return _as_one_row(counts) if is_one_row else counts
+
+  def counted() -> Counts:
+    counts = tally(occurrences, chunks, most, witness is not None, block_events > 0)
+    return _as_one_row(counts) if is_one_row else counts
+
+  if classes or witness or wanted or given_V is not None:
+    return counted()
+  return sharing.shared(text, (pattern, span, block_events), counted)
 
 
 def word_counts(word_N: np.ndarray, size: int = 0) -> np.ndarray:

@@ -1,0 +1,69 @@
+"""SNM n-grams of orders 5 to 8 against Kneser-Ney and Katz (Pelemans et al., Table 1).
+
+snmjax experiment --config=snm_orders --workdir=runs/snm_orders
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import measures, papers
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    orders=(5, 6, 7, 8),
+    tiny={"orders": (5,), **papers.TINY_SNM},
+    paper=papers.SNM_BILLION_WORD,
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  data = ex.Data.of(config)
+  for order in config.orders:
+    setups = {
+      "KN": ex.Setup("kn5", data, {"order": order}),
+      "Katz": ex.Setup("katz5", data, {"order": order, "cutoffs": ()}),
+      "SNM": ex.Setup("snm5_loo", data, {"order": order}),
+    }
+    yield from measures.perplexity_cells(setups, [("KN", "SNM")], order=order)
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.pivot("Test perplexity", ["model"], "order")
+  yield ex.Plot("orders", "Perplexity by n-gram order", results, "order")
+  kn, katz, snm, mixed = results.where(order=5).values("KN", "Katz", "SNM", "KN + SNM")
+  kn8, katz8, snm8 = results.where(order=8).values("KN", "Katz", "SNM")
+  gap, gap8 = -ex.gain(kn, snm), -ex.gain(kn8, snm8)
+  yield ex.Claim(
+    "The SNM 5-gram is within 5% of Kneser-Ney",
+    "70.8 against 67.6",
+    "{:.1f} against {:.1f}",
+    (snm, kn),
+    gap < 5,
+  )
+  yield ex.Claim(
+    "The gap narrows from order 5 to order 8",
+    "4.7% to 3.0%",
+    "{:.1f}% to {:.1f}%",
+    (gap, gap8),
+    gap8 < gap,
+  )
+  yield ex.Claim(
+    "Katz is worse than both, and worse at order 8 than at 5",
+    "79.9 to 83.5",
+    "{:.1f} to {:.1f}",
+    (katz, katz8),
+    max(kn, snm) < katz < katz8,
+  )
+  gain = ex.gain(min(kn, snm), mixed)
+  yield ex.Claim(
+    "Interpolating KN and SNM gains little: under 3%",
+    "1.6%",
+    "{:.1f}%",
+    (gain,),
+    gain < 3,
+  )

@@ -1,0 +1,207 @@
+"""An experiment's text: finding a corpus's files, and taking a part of them."""
+
+import dataclasses
+import functools
+import os
+import pathlib
+import random
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import xxhash
+
+from snmjax.errors import Error
+from snmjax.formats import atomic
+from snmjax.text import datasets, streams
+
+BILLION_WORD = "1-billion-word-language-modeling-benchmark-r13output"
+_BILLION_TRAIN = "training-monolingual.tokenized.shuffled"
+_BILLION_HELDOUT = "heldout-monolingual.tokenized.shuffled"
+_BILLION_MIN_COUNT = 3
+
+# After a random split, these shares of the sentences lie below valid and test.
+MOST_TRAIN_SHARE, _BELOW_TEST = 0.8, 0.84
+_TEXT = re.compile(r"(?:[^.].*[._])?([^._]+)\.txt(?:\.(?:gz|bz2|xz|zst))?")
+
+
+class Files(NamedTuple):
+  """A corpus on disk.
+
+  Attributes:
+    train: One file for each source.
+    texts: Those to score, by name: valid, test and other, where there are such.
+    min_count: The corpus's own vocabulary rule.
+  """
+
+  train: list[pathlib.Path]
+  texts: dict[str, pathlib.Path]
+  min_count: int = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+  """A corpus, or a part of one.
+
+  Attributes:
+    corpus: A folder, a folder within `data_dir`, or else ptb or sotu.
+    data_dir: Where the corpora that pip does not install are.
+    train_words: Cuts each training file at the line that reaches this; 0 for none.
+    valid_words: Likewise.
+    test_words: Likewise.
+    train_share: If given, the training sentences are split anew at random: this share
+      of them to train on, 4% as valid and 16% as test.
+    other: A corpus whose test text is scored too, as `other`.
+  """
+
+  corpus: str
+  data_dir: str = ""
+  train_words: int = 0
+  valid_words: int = 0
+  test_words: int = 0
+  train_share: float = 0.0
+  other: str = ""
+
+  @classmethod
+  def of(cls, config: Any, corpus: str | None = None, **changes: Any) -> "Data":
+    """Returns what a config's shared keys describe, with changes."""
+    keys = "data_dir", "train_words", "valid_words", "test_words"
+    return cls(corpus or config.corpus, **{k: config[k] for k in keys} | changes)
+
+  def folder(self) -> pathlib.Path | None:
+    """Returns the corpus's folder, or None if it comes from pip."""
+    folder = pathlib.Path(self.data_dir, self.corpus).expanduser()
+    if self.corpus in datasets.CORPORA and not (self.data_dir and folder.is_dir()):
+      return None
+    if not folder.is_dir():
+      raise Error(
+        f"There is no corpus folder {folder}. Set --config.data_dir to the folder that "
+        f"holds {self.corpus}; the experiment's --help says what belongs there."
+      )
+    return folder
+
+  def whole(self, cache: pathlib.Path) -> Files:
+    folder = self.folder()
+    if folder is None:
+      folder = cache / self.corpus
+      if not (folder / f"{datasets.SPLITS[-1]}.txt").exists():
+        datasets.write(self.corpus, folder)
+    if (folder / _BILLION_TRAIN).is_dir():
+      return _billion_word(folder)
+    return _plain(folder)
+
+  def files(self, cache: pathlib.Path) -> Files:
+    """Returns its files, having written any that are parts into `cache`."""
+    whole = self.whole(cache)
+    train, texts = whole.train, dict(whole.texts)
+    train = [_head(path, self.train_words, cache) for path in train]
+    if self.train_share:
+      if not 0 < self.train_share <= MOST_TRAIN_SHARE:
+        raise Error(
+          f"A training share is {self.train_share}; set it above 0 and at most "
+          f"{MOST_TRAIN_SHARE}."
+        )
+      texts["valid"] = _drawn(train, MOST_TRAIN_SHARE, _BELOW_TEST, cache)
+      texts["test"] = _drawn(train, _BELOW_TEST, 1, cache)
+      train = [_drawn(train, 0, self.train_share, cache)]
+    if self.other:
+      other = Data(self.other, self.data_dir).whole(cache)
+      texts["other"] = text_named(other.texts, "test", self.other)
+    for name, path in texts.items():
+      words = self.valid_words if name == "valid" else self.test_words
+      texts[name] = _head(path, words, cache)
+    return Files(train, texts, whole.min_count)
+
+
+def text_named(texts: dict[str, Any], name: str, corpus: str) -> Any:
+  if name not in texts:
+    raise Error(
+      f"The corpus {corpus} has no {name} text. Put {name}.txt in its folder."
+    )
+  return texts[name]
+
+
+def _billion_word(folder: pathlib.Path) -> Files:
+  """The benchmark tests on the first held-out shard. The second serves as valid."""
+  shards = (folder / _BILLION_TRAIN).glob("news.en-*-of-00100*")
+  # Shard 0 is the held-out text.
+  train = sorted(path for path in shards if "-00000-" not in path.name)
+  texts = {
+    name: folder / _BILLION_HELDOUT / f"news.en.heldout-0000{shard}-of-00050"
+    for shard, name in enumerate(("test", "valid"))
+  }
+  if not train:
+    raise Error(f"{folder / _BILLION_TRAIN} has no shards. Unpack the archive again.")
+  return Files(train, texts, _BILLION_MIN_COUNT)
+
+
+def _plain(folder: pathlib.Path) -> Files:
+  """Sorts text files by the last word of their names, as in news.valid.txt.xz."""
+  by_role: dict[str, list[pathlib.Path]] = {}
+  for path in sorted(folder.iterdir()):
+    if match := _TEXT.fullmatch(path.name):
+      by_role.setdefault(match[1], []).append(path)
+  texts = {}
+  for name in ("valid", "test"):
+    first, *others = by_role.pop(name, [None])  # type: ignore[list-item]
+    if others:
+      raise Error(f"Both {first} and {others[0]} are {name} texts. Keep one of them.")
+    texts |= {name: first} if first else {}
+  rest = sorted(path for paths in by_role.values() for path in paths)
+  train = [p for p in rest if p.name.startswith(("train.", "lm_train."))] or rest
+  if not train:
+    raise Error(f"{folder} has no training text. Put train.txt there.")
+  if len(train) != len({path.name.partition(".txt")[0] for path in train}):
+    raise Error(f"{folder} has a text both plain and compressed. Keep one of them.")
+  return Files(train, texts)
+
+
+def digest(path: pathlib.Path) -> str:
+  """Returns a digest of a file's bytes, which it reads again only if they changed."""
+  streams.check_readable(path)
+  status = os.stat(path)
+  return _digest(path.resolve(), status.st_size, status.st_mtime_ns)
+
+
+@functools.cache
+def _digest(path: pathlib.Path, size: int, changed: int) -> str:
+  found = xxhash.xxh3_64()
+  with open(path, "rb") as file:
+    while chunk := file.read(streams.BLOCK_BYTES):
+      found.update(chunk)
+  return found.hexdigest()
+
+
+def _lines(paths: Sequence[pathlib.Path]) -> Iterator[str]:
+  for path in paths:
+    for block in streams.read_blocks(path, None):
+      yield from block.decode("Convert the file to UTF-8.").split("\n")[:-1]
+
+
+def _written(path: pathlib.Path, lines: Iterable[str]) -> pathlib.Path:
+  if not path.exists():
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic.replacing(path, durable=False) as file:
+      file.writelines(f"{line}\n".encode() for line in lines)
+  return path
+
+
+def _head(path: pathlib.Path, words: int, cache: pathlib.Path) -> pathlib.Path:
+  def kept() -> Iterator[str]:
+    left = words
+    for line in _lines([path]):
+      yield line
+      if (left := left - len(line.split())) <= 0:
+        return
+
+  return _written(cache / f"{digest(path)}-{words}.txt", kept()) if words else path
+
+
+def _drawn(
+  paths: Sequence[pathlib.Path], low: float, high: float, cache: pathlib.Path
+) -> pathlib.Path:
+  """Gives each sentence a fixed random number, and keeps those from low to high."""
+  draw = random.Random(0).random
+  kept = (line for line in _lines(paths) if line.strip() and low <= draw() < high)
+  name = xxhash.xxh3_64_hexdigest("".join(map(digest, paths)).encode())
+  return _written(cache / f"{name}-{low}-{high}.txt", kept)

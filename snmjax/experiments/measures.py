@@ -1,0 +1,67 @@
+"""Measurements that several experiments share. Each makes a row from a `Lab`."""
+
+import pathlib
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from snmjax import mixing
+from snmjax.experiments.design import Cell, Setup
+from snmjax.experiments.lab import Lab
+from snmjax.tasks import prune
+
+
+def perplexity_of(log10_N: np.ndarray) -> float:
+  return float(10 ** -np.mean(log10_N, dtype=np.float64)) if log10_N.size else np.nan
+
+
+def perplexity(lab: Lab, setup: Setup) -> dict[str, Any]:
+  """Each text's perplexity, under its name, and the model's size and training time."""
+  found = lab.trained(setup)
+  info = found["info"]
+  extras = "meta_feature_weights", "epochs", "log_z_mean", "log_z_variance"
+  return {
+    **{name: perplexity_of(found[name]) for name in lab.files(setup.data).texts},
+    "parameters": info["parameters"],
+    "megabytes": found["file_bytes"] / 1e6,
+    "train_seconds": found["train_seconds"],
+    "train_words": info["training_words"],
+    "vocabulary": info["vocabulary"],
+    **{key: info[key] for key in extras if key in info},
+  }
+
+
+def mixture(lab: Lab, setups: Sequence[Setup]) -> dict[str, Any]:
+  """Perplexities of the linear interpolation whose weights best fit the valid text."""
+  weight_M = mixing.mix_weights([lab.scores(setup, "valid") for setup in setups])
+  row: dict[str, Any] = {}
+  for name in lab.files(setups[0].data).texts:
+    scores = [lab.scores(setup, name) for setup in setups]
+    row[name] = perplexity_of(mixing.mix_scores(scores, weight_M))
+  return row | {"weights": " ".join(f"{weight:.2f}" for weight in weight_M)}
+
+
+def perplexity_cells(
+  setups: Mapping[str, Setup], mixtures: Sequence[Sequence[str]] = (), **labels: Any
+) -> Iterator[Cell]:
+  """Yields a cell for each named model, and for each mixture of some of them."""
+  for name, setup in setups.items():
+    yield Cell({**labels, "model": name}, perplexity, setup)
+  for names in mixtures:
+    members = [setups[name] for name in names]
+    yield Cell({**labels, "model": " + ".join(names)}, mixture, members)
+
+
+def pruned(lab: Lab, setup: Setup, keep: float, bits: int | None) -> dict[str, Any]:
+  """Test perplexity and size with a share of the entries, and perhaps fewer bits."""
+  model = prune.prune(lab.model(setup), keep, quantize_bits=bits)
+  with tempfile.TemporaryDirectory(dir=lab.folder) as folder:
+    model.save(path := pathlib.Path(folder, "pruned.snm"))
+    size = path.stat().st_size
+  return {
+    "test": perplexity_of(model.score_tokens(lab.text(setup.data))),
+    "parameters": model.info()["parameters"],
+    "megabytes": size / 1e6,
+  }

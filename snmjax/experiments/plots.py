@@ -1,0 +1,123 @@
+"""Line and scatter plots of an experiment's rows."""
+
+import dataclasses
+import itertools
+import pathlib
+from typing import Any
+
+from snmjax import errors
+from snmjax.experiments.reports import Results, shown
+from snmjax.formats import atomic
+
+_MARKERS = "osD^vPX*"
+_LABEL_POINTS = 8
+_AXES = {
+  "test": "test perplexity",
+  "valid": "validation perplexity",
+  "megabytes": "file size (MB)",
+  "train_seconds": "training time (CPU seconds)",
+  "train_words": "words of training text",
+  "gain": "gain in perplexity (%)",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Plot:
+  """One figure, saved as NAME.png.
+
+  Attributes:
+    name: Of its file.
+    title: Stands above it.
+    results: The points. Rows that lack `x` or `y` are left out.
+    x: A column.
+    y: Another.
+    series: The column whose values each get a line.
+    panels: If given, the column whose values each get axes of their own.
+    log_x: Whether x has a logarithmic scale.
+    scatter: Writes each series' name beside its points, in place of lines and a legend.
+  """
+
+  name: str
+  title: str
+  results: Results
+  x: str
+  y: str = "test"
+  series: str = "model"
+  panels: str = ""
+  log_x: bool = False
+  scatter: bool = False
+
+  def save(self, path: pathlib.Path) -> None:
+    matplotlib = errors.optional_import("matplotlib", "A plot")
+    with matplotlib.rc_context({"text.parse_math": False, "axes.axisbelow": True}):
+      figure = self.figure()
+      with atomic.replacing(path, durable=False) as file:
+        figure.savefig(file, format="png", dpi=110)
+
+  def figure(self) -> Any:
+    panels = self.results.distinct(self.panels) or [None]
+    figure = errors.optional_import("matplotlib.figure", "A plot").Figure(
+      (max(7.5, 4 * len(panels)), 5), layout="constrained"
+    )
+    figure.suptitle(self.title)
+    lines: dict[str, Any] = {}
+    every = figure.subplots(1, len(panels), squeeze=False)[0]
+    for axes, panel in zip(every, panels, strict=True):
+      rows = self.results.where(**{} if panel is None else {self.panels: panel})
+      lines |= self._draw(axes, rows)
+      axes.set_title(shown(panel))
+    if self.scatter:
+      figure.draw_without_rendering()
+      for axes in every:
+        _spread_labels(axes)
+    elif lines:
+      figure.legend(
+        lines.values(), lines, loc="outside lower center", ncols=3, frameon=False
+      )
+    return figure
+
+  def _draw(self, axes: Any, results: Results) -> dict[str, Any]:
+    from matplotlib import ticker
+
+    lines, xs = {}, set()
+    for number, name in enumerate(self.results.distinct(self.series)):
+      found = [
+        (r.get(self.x), r.get(self.y))
+        for r in results.where(**{self.series: name}).rows
+      ]
+      points = sorted(p for p in found if all(v is not None and v == v for v in p))
+      if not points:
+        continue
+      xs |= {x for x, _ in points}
+      style = "C0o" if self.scatter else f"C{number}{_MARKERS[number % len(_MARKERS)]}-"
+      (lines[shown(name)],) = axes.plot(*zip(*points, strict=True), style)
+      for point in points if self.scatter else ():
+        label = axes.annotate(
+          shown(name), point, (0, 0), textcoords="offset points", size=_LABEL_POINTS
+        )
+        label.set_in_layout(False)
+    if self.log_x and xs:
+      axes.set_xscale("log")
+      is_wide = max(xs) > 300 * min(xs)  # type: ignore[operator, type-var]
+      axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1,) if is_wide else (1, 3)))
+      axes.xaxis.set_major_formatter(lambda x, _: f"{x:,.10g}")
+      axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+    elif all(isinstance(x, int) for x in xs):
+      axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    axes.margins(0.12 if self.scatter else 0.05, 0.07)
+    axes.set_xlabel(_AXES.get(self.x, self.x.replace("_", " ")))
+    axes.set_ylabel(_AXES.get(self.y, self.y.replace("_", " ")))
+    axes.grid(alpha=0.3)
+    return lines
+
+
+def _spread_labels(axes: Any) -> None:
+  """Moves each label to the nearest place where it covers no point and no label."""
+  taken = [line.get_window_extent() for line in axes.lines]
+  for label in axes.texts:
+    label.set_verticalalignment("center")
+    for rise, side in itertools.product((0, 7, -7, 13, -13, 20, -20), (1, -1)):
+      label.set(position=(6 * side, rise), ha="left" if side > 0 else "right")
+      if not label.get_window_extent().count_overlaps(taken):
+        break
+    taken.append(label.get_window_extent())

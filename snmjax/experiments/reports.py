@@ -1,0 +1,114 @@
+"""An experiment's rows, and the tables and claims that are made from them."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Row = Mapping[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Results:
+  """One row for each cell: its labels, and what it measured."""
+
+  rows: Sequence[Row]
+
+  def where(self, **labels: Any) -> "Results":
+    return Results([row for row in self.rows if labels.items() <= row.items()])
+
+  def value(self, metric: str = "test", **labels: Any) -> float:
+    """Returns a figure of the one row with these labels, or NaN if there is none."""
+    found = {row.get(metric) for row in self.where(**labels).rows} - {None}
+    if len(found) > 1:
+      raise KeyError(f"Several rows have the labels {labels}.")
+    return found.pop() if found else math.nan
+
+  def values(self, *models: str, metric: str = "test") -> list[float]:
+    """Returns `value` for each of these values of the label `model`."""
+    return [self.value(metric, model=model) for model in models]
+
+  def distinct(self, label: str) -> list[Any]:
+    return list(dict.fromkeys(row[label] for row in self.rows if label in row))
+
+  def table(self, title: str, *columns: str) -> "Table":
+    return Table(title, [{c: row.get(c) for c in columns} for row in self.rows])
+
+  def pivot(
+    self, title: str, down: Sequence[str], across: str, metric: str = "test"
+  ) -> "Table":
+    """Returns a table with a column of `metric` for each value of `across`."""
+    lines: dict[tuple[Any, ...], dict[str, Any]] = {}
+    for row in self.rows:
+      labels = {label: row.get(label) for label in down}
+      value = row[across]
+      column = value if isinstance(value, str) else f"{across} {shown(value)}"
+      lines.setdefault(tuple(labels.values()), labels)[column] = row.get(metric)
+    return Table(title, list(lines.values()))
+
+
+def gain(baseline: float, figure: float) -> float:
+  """Returns by what percentage a figure is below a baseline."""
+  return 100 * (1 - figure / baseline)
+
+
+def shown(value: Any) -> str:
+  if value is None or value != value:
+    return ""
+  if isinstance(value, float):
+    return (
+      f"{value:,.{1 if abs(value) >= 100 else 2}f}"
+      if abs(value) >= 1
+      else f"{value:.2g}"
+    )
+  return f"{value:,}" if type(value) is int else str(value)
+
+
+def escaped(text: str) -> str:
+  """Returns Markdown that shows `text` as it is, on one line."""
+  return re.sub(r"[\\`*\[\]<>|&$~]|\b_|_\b", r"\\\g<0>", " ".join(text.split()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+  title: str
+  rows: Sequence[Row]
+
+  def markdown(self) -> str:
+    columns = list(dict.fromkeys(key for row in self.rows for key in row))
+    lines = [
+      [escaped(column.replace("_", " ")) for column in columns],
+      ["---"] * len(columns),
+      *([escaped(shown(row.get(c))) for c in columns] for row in self.rows),
+    ]
+    title = f"{escaped(self.title)}:\n\n" if self.title else ""
+    return title + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+@dataclasses.dataclass(frozen=True)
+class Claim:
+  """Something that a paper says, and whether this run bears it out.
+
+  Attributes:
+    statement: The claim, exact enough to be tested.
+    published: The paper's figures.
+    template: Formats `figures`.
+    figures: Ours. If one is NaN, a cell was left out, and there is no verdict.
+    held: Whether they meet the statement.
+  """
+
+  statement: str
+  published: str
+  template: str
+  figures: Sequence[float]
+  held: bool
+
+  def row(self) -> dict[str, str]:
+    is_measured = len(self.figures) and not any(map(math.isnan, self.figures))
+    return {
+      "claim": self.statement,
+      "published": self.published,
+      "ours": self.template.format(*self.figures) if is_measured else "",
+      "held": ("yes" if self.held else "no") if is_measured else "not measured",
+    }

@@ -1,0 +1,168 @@
+"""Runs an experiment's unfinished cells, and writes its report."""
+
+import contextlib
+import inspect
+import itertools
+import os
+import pathlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from snmjax import errors, progress
+from snmjax.errors import Error
+from snmjax.experiments import design, records, timing
+from snmjax.experiments.design import MODEL_PREFIX, Cell, Experiment
+from snmjax.experiments.lab import Lab
+from snmjax.experiments.plots import Plot
+from snmjax.experiments.reports import Claim, Results, Table, escaped, shown
+
+Report = Iterator[Table | Plot | Claim]
+
+
+def run(
+  config: str | os.PathLike | ConfigDict,
+  workdir: str | os.PathLike,
+  overrides: Mapping[str, Any] | None = None,
+  sweep: Mapping[str, Sequence[Any]] | None = None,
+  cache: str | os.PathLike | None = None,
+) -> Results:
+  """Runs an experiment, and returns its rows.
+
+  Args:
+    config: A named experiment, a Python file with get_config(), or a ConfigDict.
+    workdir: Where the report and the finished cells go.
+    overrides: Values by dotted key. Those under `model.` go to the models.
+    sweep: Lists of values by key. Each combination is a run in a folder of its own.
+    cache: Holds texts, models and scores, and may serve many experiments. The default
+      is the workdir's `cache`.
+  """
+  workdir, sweep = pathlib.Path(workdir), sweep or {}
+  cache = pathlib.Path(cache) if cache else workdir / "cache"
+  points = [
+    dict(zip(sweep, values, strict=True))
+    for values in itertools.product(*sweep.values())
+  ]
+  # Every run is planned first, so that a mistake costs no time.
+  plans = [_Plan(config, {**(overrides or {}), **point}, cache) for point in points]
+  if not sweep:
+    return plans[0].run(workdir)
+  rows = []
+  for number, point in enumerate(points, 1):
+    results = plans.pop(0).run(workdir / f"sweep{number}")
+    labels = {f"config.{key}": value for key, value in point.items()}
+    rows += [{"sweep": number, **labels, **row} for row in results.rows]
+  _write_metrics(workdir, rows)
+  records.write_text(workdir / "report.md", Table("", rows).markdown())
+  return Results(rows)
+
+
+class _Plan:
+  """An experiment whose settings, texts and cells have been checked."""
+
+  def __init__(
+    self,
+    config: str | os.PathLike | ConfigDict,
+    overrides: Mapping[str, Any],
+    cache: pathlib.Path,
+  ) -> None:
+    self.overrides = overrides
+    self.experiment = experiment = design.resolve(config, overrides)
+    self.cells = list(experiment.design.cells(experiment.config))
+    if not self.cells:
+      raise Error(f"{experiment.name} has no cells. Give each of its lists a value.")
+    self.lab = Lab(cache, experiment)
+    self.keys = [self.lab.key(_code(cell), cell.arguments) for cell in self.cells]
+    for key in overrides:
+      name = key.removeprefix(MODEL_PREFIX)
+      if name != key and name not in self.lab.model_keys:
+        raise Error(
+          f"config.{key} would change nothing: no model here has the key {name}, or "
+          "the experiment sets it itself. Its --help lists its own keys."
+        )
+
+  def run(self, workdir: pathlib.Path) -> Results:
+    experiment, rows, costs = self.experiment, [], {}
+    (workdir / "cells").mkdir(parents=True, exist_ok=True)
+    settings = experiment.config.to_dict() | {"model": experiment.model}
+    records.write_json(workdir / "config.json", settings)
+    for number, (cell, key) in enumerate(zip(self.cells, self.keys, strict=True), 1):
+      path = workdir / "cells" / f"{key}.json"
+      record = records.read_json(path)
+      labels = ", ".join(f"{k} {shown(v)}" for k, v in cell.labels.items())
+      state = "finished before" if record else "running"
+      progress.log.info("Cell %d of %d, %s: %s", number, len(self.cells), state, labels)
+      if not record:
+        records.write_json(path, record := self._measured(cell, key))
+      rows.append(records.plain(cell.labels) | record["metrics"])
+      costs |= record["cpu_seconds"]
+    _write_metrics(workdir, rows)
+    facts = {
+      "name": experiment.name,
+      "overrides": self.overrides,
+      "seed": experiment.config.seed,
+      "cpu_seconds": sum(costs.values()),
+      "versions": records.versions(),
+    }
+    records.write_json(workdir / "run.json", facts)
+    write_report(experiment, Results(rows), workdir)
+    return Results(rows)
+
+  def _measured(self, cell: Cell, key: str) -> dict[str, Any]:
+    lab = self.lab
+    lab.costs.clear()
+    start, spent = timing.cpu_seconds(), lab.spent
+    metrics = records.plain(cell.measure(lab, *cell.arguments))
+    own = timing.cpu_seconds() - start - (lab.spent - spent)
+    return {
+      "labels": cell.labels,
+      "metrics": metrics,
+      "cpu_seconds": {key: own, **lab.costs},
+      "versions": records.versions(),
+    }
+
+
+def _code(cell: Cell) -> str:
+  """Identifies a measurement, so that its cells run again once it is edited."""
+  with contextlib.suppress(OSError, TypeError):
+    return inspect.getsource(cell.measure)
+  return getattr(cell.measure, "__qualname__", repr(cell.measure))
+
+
+def _write_metrics(workdir: pathlib.Path, rows: Sequence[Mapping[str, Any]]) -> None:
+  records.write_json(workdir / "metrics.json", rows)
+  records.write_csv(workdir / "metrics.csv", rows)
+
+
+def report_of(experiment: Experiment, results: Results) -> list[Table | Plot | Claim]:
+  report = experiment.design.report
+  return list(
+    report(experiment.config, results) if report else [Table("", results.rows)]
+  )
+
+
+def write_report(
+  experiment: Experiment, results: Results, workdir: pathlib.Path
+) -> None:
+  parts, claims = [f"# {escaped(experiment.name)}\n"], []
+  for item in report_of(experiment, results):
+    if isinstance(item, Claim):
+      claims.append(item.row())
+    elif isinstance(item, Table):
+      parts.append(item.markdown())
+    elif _can_plot():
+      item.save(workdir / f"{item.name}.png")
+      parts.append(f"![{escaped(item.title)}]({item.name}.png)\n")
+  if claims:
+    parts.append(Table("Claims", claims).markdown())
+  records.write_text(workdir / "report.md", "\n".join(parts))
+
+
+def _can_plot() -> bool:
+  try:
+    errors.optional_import("matplotlib", "A plot")
+  except Error as error:
+    progress.log.warning("%s Then run this again; no cell is repeated.", error)
+    return False
+  return True
