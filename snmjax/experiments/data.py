@@ -31,7 +31,7 @@ class Files(NamedTuple):
   Attributes:
     train: One file for each source.
     texts: Those to score, by name: valid, test and other, where there are such.
-    min_count: The corpus's own vocabulary rule.
+    min_count: Rarer words become <unk>.
   """
 
   train: list[pathlib.Path]
@@ -49,6 +49,7 @@ class Data:
     train_words: Cuts each training file at the line that reaches this; 0 for none.
     valid_words: Likewise.
     test_words: Likewise.
+    min_count: Rarer words become <unk>. 0 leaves that to the corpus and the model.
     train_share: If given, the training sentences are split anew at random: this share
       of them to train on, 4% as valid and 16% as test.
     other: A corpus whose test text is scored too, as `other`.
@@ -59,13 +60,14 @@ class Data:
   train_words: int = 0
   valid_words: int = 0
   test_words: int = 0
+  min_count: int = 0
   train_share: float = 0.0
   other: str = ""
 
   @classmethod
   def of(cls, config: Any, corpus: str | None = None, **changes: Any) -> "Data":
     """Returns what a config's shared keys describe, with changes."""
-    keys = "data_dir", "train_words", "valid_words", "test_words"
+    keys = "data_dir", "train_words", "valid_words", "test_words", "min_count"
     return cls(corpus or config.corpus, **{k: config[k] for k in keys} | changes)
 
   def folder(self) -> pathlib.Path | None:
@@ -110,7 +112,7 @@ class Data:
     for name, path in texts.items():
       words = self.valid_words if name == "valid" else self.test_words
       texts[name] = _head(path, words, cache)
-    return Files(train, texts, whole.min_count)
+    return Files(train, texts, self.min_count or whole.min_count)
 
 
 def text_named(texts: dict[str, Any], name: str, corpus: str) -> Any:
@@ -141,7 +143,7 @@ def _plain(folder: pathlib.Path) -> Files:
   for path in sorted(folder.iterdir()):
     if match := _TEXT.fullmatch(path.name):
       by_role.setdefault(match[1], []).append(path)
-  texts = {}
+  texts: dict[str, pathlib.Path] = {}
   for name in ("valid", "test"):
     first, *others = by_role.pop(name, [None])  # type: ignore[list-item]
     if others:

@@ -73,13 +73,14 @@ def new_config(
     **keys: The experiment's own settings, and other defaults for the shared ones.
   """
   scales = {"tiny": _TINY | dict(tiny or {}), "default": {}}
-  scales["paper"] = _PAPER | dict(paper or {})
+  scales["paper"] = _PAPER | {"min_count": 0} | dict(paper or {})
   shared = {
     "scale": "default",
     "seed": 0,  # Of every model.
     "data_dir": "",
     **({} if "corpora" in keys else {"corpus": "ptb"}),
     **_PAPER,  # Where to cut each file; 0 keeps all of it.
+    "min_count": 0,  # Rarer words become <unk>; 0 for the corpus's own rule.
     "keep_megabytes": 200,  # Of a larger model, only the scores stay in the cache.
   }
   return ConfigDict({**shared, **keys, "design": Design(cells, report, scales)})
@@ -134,7 +135,7 @@ def resolve(
       model[key.removeprefix(MODEL_PREFIX)] = value
     else:
       configs.override(config, {key: _quoted(value, configs.flat(config).get(key))})
-  for key in (*_PAPER, "keep_megabytes"):
+  for key in (*_PAPER, "min_count", "keep_megabytes"):
     errors.require(config[key] >= 0, key, config[key], "0 or more")
   return Experiment(name, config, design, model)
 

@@ -72,7 +72,10 @@ def write_csv(path: pathlib.Path, rows: Sequence[Mapping[str, Any]]) -> None:
     return f"'{value}" if is_formula else value
 
   columns, text = list(dict.fromkeys(key for row in rows for key in row)), io.StringIO()
-  lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+  lines: list[list[Any]] = [
+    columns,
+    *([row.get(column) for column in columns] for row in rows),
+  ]
   csv.writer(text).writerows(map(inert, line) for line in lines)
   write_text(path, text.getvalue())
 

@@ -20,7 +20,7 @@ class Results:
 
   def value(self, metric: str = "test", **labels: Any) -> float:
     """Returns a figure of the one row with these labels, or NaN if there is none."""
-    found = {row.get(metric) for row in self.where(**labels).rows} - {None}
+    found = {r[metric] for r in self.where(**labels).rows if r.get(metric) is not None}
     if len(found) > 1:
       raise KeyError(f"Several rows have the labels {labels}.")
     return found.pop() if found else math.nan
@@ -96,6 +96,7 @@ class Claim:
     template: Formats `figures`.
     figures: Ours. If one is NaN, a cell was left out, and there is no verdict.
     held: Whether they meet the statement.
+    note: What to know if they do not.
   """
 
   statement: str
@@ -103,6 +104,7 @@ class Claim:
   template: str
   figures: Sequence[float]
   held: bool
+  note: str = ""
 
   def row(self) -> dict[str, str]:
     is_measured = len(self.figures) and not any(map(math.isnan, self.figures))

@@ -83,7 +83,7 @@ class _Plan:
         )
 
   def run(self, workdir: pathlib.Path) -> Results:
-    experiment, rows, costs = self.experiment, [], {}
+    experiment, rows, costs = self.experiment, [], dict[str, float]()
     (workdir / "cells").mkdir(parents=True, exist_ok=True)
     settings = experiment.config.to_dict() | {"model": experiment.model}
     records.write_json(workdir / "config.json", settings)
