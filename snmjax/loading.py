@@ -54,6 +54,13 @@ def is_arpa(path: str | os.PathLike, encoding: str | None = None) -> bool:
 def _from_arpa(path: str | os.PathLike, encoding: str | None) -> Model:
   from snmjax.formats.arpa import reading  # Model files open faster without it.
 
-  vocabulary, scorer = reading.read(path, encoding)
+  try:
+    vocabulary, scorer = reading.read(path, encoding)
+  except Error as error:
+    if os.path.isfile(path):
+      raise
+    raise Error(
+      f"{error} Only ARPA can be piped: a model file is mapped, so save it to disk."
+    ) from None
   settings = config.shared_keys("arpa", len(scorer.levels)).to_dict()
   return Model(settings, Reader(Tokenizer(), vocabulary), scorer, training={})

@@ -16,6 +16,7 @@ from hypothesis import strategies
 
 import snmjax
 from snmjax.cli import main
+from snmjax.formats import model_file
 from snmjax.text import streams
 from tests import arpa_helpers as arpa
 from tests import helpers
@@ -95,6 +96,16 @@ def test_a_pipe(tmp_path):
   threading.Thread(target=written, args=(tmp_path, FORMS["gzip"], "pipe")).start()
   got = snmjax.load(tmp_path / "pipe").score(SENTENCES)
   np.testing.assert_allclose(got, WANT, atol=1e-6)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/fd"), reason="needs /dev/fd")
+def test_a_piped_model_file_gets_advice():
+  reading, writing = os.pipe()
+  os.write(writing, model_file.MAGIC + bytes(64))
+  os.close(writing)
+  with pytest.raises(snmjax.Error, match="save it to disk"):
+    snmjax.load(f"/dev/fd/{reading}")
+  os.close(reading)
 
 
 def test_another_encoding_must_be_named(folder):

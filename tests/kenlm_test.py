@@ -12,7 +12,7 @@ from hypothesis import strategies
 
 import snmjax
 from snmjax import kenlm
-from snmjax.tasks import export
+from snmjax.tasks import export, prune
 from tests import arpa_helpers as arpa
 from tests import helpers
 from tests.helpers import TEST, TRAIN
@@ -34,10 +34,14 @@ def wrapped(name):
     return kenlm.Model(snmjax.train(lines, config="kn5", overrides=TEXT_SETTINGS[name]))
   if name == "backoff":
     return kenlm.Model(export.as_backoff(helpers.trained("kn5")))
+  if name == "packed":
+    return kenlm.Model(prune.prune(helpers.trained("kn5"), 0.5, None, 8))
   return kenlm.Model(helpers.trained(name))
 
 
-@pytest.fixture(params=["kn5", "snm5", "backoff", "snm5_skip", *TEXT_SETTINGS])
+@pytest.fixture(
+  params=["kn5", "snm5", "backoff", "packed", "snm5_skip", *TEXT_SETTINGS]
+)
 def model(request):
   return wrapped(request.param)
 

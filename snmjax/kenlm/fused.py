@@ -21,6 +21,7 @@ from snmjax.formats.arpa import lines
 from snmjax.model import Model
 from snmjax.models.backoff.interpolated import Interpolated
 from snmjax.models.backoff.model import Backoff
+from snmjax.models.backoff.packed import Packed
 from snmjax.models.snm.model import Snm
 from snmjax.native import Int, inlined, kernel, prefetch
 from snmjax.text import scanner
@@ -35,6 +36,7 @@ _BACKOFF, _INTERPOLATED, _SNM = range(3)
 _SLOTS, _KEYS, _STARTS, _WORDS, _DIRECTORY, _LINK_VALUES, _ROW_VALUES = range(1, 8)
 _TYPES = np.uint64, np.uint32, np.int32, np.uint32, np.float32, np.float32
 _PER_LEVEL = len(_TYPES)
+_FEW = 48  # For a sentence's events, searching in lockstep costs more than it saves.
 _TILE = 256  # Events of a batch in flight: enough to hide the latency of memory.
 _HALF = np.uint64(32)
 _SEED = np.uint64(fingerprints._SEED)
@@ -53,7 +55,8 @@ _EVENT = np.dtype(
     ("order", np.int32),  # Of the longest n-gram that ends here.
     ("context", np.int32),  # Words in the longest context that has a row.
     ("reach", np.int32),  # As in `Text`.
-    ("queued", np.uint64),  # A list of events, kept here so as to allocate only once.
+    ("queued", np.uint32),  # These two are lists of events, kept here to allocate once.
+    ("searching", np.uint32),
   ]
 )
 
@@ -64,6 +67,8 @@ def layout_of(model: Model) -> np.ndarray | None:
   It is valid for as long as the model lives.
   """
   scorer, vocabulary = model.scorer, model.reader.vocabulary
+  if isinstance(scorer, Packed):
+    scorer = scorer.unpacked
   if type(scorer) is Backoff:
     form, values = _BACKOFF, [(v.log_prob_L, v.log_backoff_R) for v in scorer.levels]
   elif type(scorer) is Interpolated:
@@ -188,7 +193,8 @@ def _guess_rows(
     key = hashing.finish(state)
     row = tables.guess_row(directory_S, len(key_R), key)
     event.state, event.key, event.row = state, key, row
-    prefetch(key_R, row)
+    prefetch(key_R, row - 3)
+    prefetch(key_R, row + 2)
     prefetch(start_R, row)
     prefetch(value_R, row)
 
@@ -218,6 +224,36 @@ def _settle_rows(level_Ax2: np.ndarray, event_T: np.ndarray, size: Int) -> Int:
 
 
 @inlined
+def _search_together(level_Ax2: np.ndarray, event_T: np.ndarray, size: Int) -> None:
+  """Runs the queued events' binary searches in lockstep, so that their misses overlap."""
+  word_L = _view(level_Ax2[_WORDS, 0], (level_Ax2[_WORDS, 1],), np.int32)
+  value_L = _view(level_Ax2[_LINK_VALUES, 0], (level_Ax2[_LINK_VALUES, 1],), np.float32)
+  active = np.uint64(0)
+  for i in range(size):
+    event_T[active].searching = event_T[i].queued
+    active += np.uint64(event_T[event_T[i].queued].length > 1)
+  while active:
+    remaining, active = active, np.uint64(0)
+    for j in range(remaining):
+      t = event_T[j].searching
+      event = event_T[t]
+      link, length = _halve(word_L, event.link, event.length, event.word)
+      event.link, event.length, event_T[active].searching = link, length, t
+      prefetch(word_L, link + (length >> 1))
+      active += np.uint64(length > 1)
+  for i in range(size):
+    prefetch(value_L, event_T[event_T[i].queued].link)
+
+
+@inlined
+def _halve(word_L: np.ndarray, link: Int, length: Int, word: Int) -> tuple[Int, Int]:
+  half = length >> 1
+  return link + (
+    half & -np.int64(word_L[np.uint64(link + half)] <= word)
+  ), length - half
+
+
+@inlined
 def _follow_links(
   form: int, level_Ax2: np.ndarray, event_T: np.ndarray, size: Int, order: int
 ) -> None:
@@ -229,9 +265,7 @@ def _follow_links(
     event = event_T[event_T[i].queued]
     link, length, word = event.link, event.length, event.word
     while length > 1:
-      half = length >> 1
-      link += half & -np.int64(word_L[np.uint64(link + half)] <= word)
-      length -= half
+      link, length = _halve(word_L, link, length, word)
     is_link = length > 0 and word_L[np.uint64(link)] == word
     of_link = value_L[np.uint64(link)] if is_link else np.float32(0)
     of_row = value_R[np.uint64(event.row)]
@@ -275,6 +309,8 @@ def _look_up(
       break
     _guess_rows(level_Ax2, event_T, size, back)
     size = _settle_rows(level_Ax2, event_T, size)
+    if stop - first > _FEW:
+      _search_together(level_Ax2, event_T, size)
     _follow_links(form, level_Ax2, event_T, size, back + 1)
 
 
