@@ -19,7 +19,7 @@ from snmjax.cli import main
 from snmjax.formats import model_file
 from snmjax.text import streams
 from tests import arpa_helpers as arpa
-from tests import helpers
+from tests import damage, helpers
 from tests.arpa_helpers import SENTENCES, SMALL, written
 
 WANT = [arpa.sentence_score(arpa.entries_of(SMALL), 3, line) for line in SENTENCES]
@@ -182,20 +182,9 @@ def test_other_toolkits_formats_get_advice(folder, head, advice):
       snmjax.load(written(folder, data))
 
 
-EDITS = strategies.tuples(
-  strategies.integers(0, len(SMALL)),
-  strategies.integers(0, 12),
-  strategies.binary(max_size=3)
-  | strategies.sampled_from([b"\n", b"\t", b"9" * 30, b"e9", b"<s>", b"\\end\\\n"]),
-)
-
-
 @hypothesis.settings(SETTINGS, max_examples=400)
-@hypothesis.given(strategies.lists(EDITS, min_size=1, max_size=3))
-def test_damage_gives_a_model_or_our_error(folder, edits):
-  data = SMALL.encode()
-  for at, length, new in edits:
-    data = data[:at] + new + data[at + length :]
+@hypothesis.given(damage.damaged(SMALL.encode()))
+def test_damage_gives_a_model_or_our_error(folder, data):
   try:
     model = snmjax.load(written(folder, data))
   except snmjax.Error:

@@ -12,6 +12,7 @@ from hypothesis import strategies
 
 import snmjax
 from snmjax import kenlm
+from snmjax.formats import stored
 from snmjax.tasks import export, prune
 from tests import arpa_helpers as arpa
 from tests import helpers
@@ -115,6 +116,20 @@ def test_states_are_values():
   copies = copy.copy(first), copy.deepcopy(first), pickle.loads(pickle.dumps(first))
   model.BaseScore(first, "w1", first)
   assert first != same and copies == (same,) * 3
+
+
+@SETTINGS
+@hypothesis.given(strategies.integers(0, 10**6))
+def test_damaged_offsets_stay_in_bounds(seed):
+  rng, found = np.random.default_rng(seed), []
+  tree = stored.flatten(helpers.trained("kn5"), found)
+  found = [array.copy() for array in found]
+  for array in found:
+    if array.dtype.kind in "iu" and array.itemsize >= 4:
+      byte_B = array.reshape(-1).view(np.uint8)
+      byte_B[rng.integers(len(byte_B), size=20)] = rng.integers(256, size=20)
+  model = kenlm.Model(stored.unflatten(tree, found))
+  assert_same(model.score_batch(TEST), map(model.score, TEST))
 
 
 def test_loading(tmp_path):

@@ -21,7 +21,7 @@ from snmjax.formats.arpa import lines
 from snmjax.model import Model
 from snmjax.models.backoff.interpolated import Interpolated
 from snmjax.models.backoff.model import Backoff
-from snmjax.models.backoff.packed import Packed
+from snmjax.models.packed.model import Packed
 from snmjax.models.snm.model import Snm
 from snmjax.native import Int, inlined, kernel, prefetch
 from snmjax.text import scanner
@@ -225,7 +225,7 @@ def _settle_rows(level_Ax2: np.ndarray, event_T: np.ndarray, size: Int) -> Int:
 
 @inlined
 def _search_together(level_Ax2: np.ndarray, event_T: np.ndarray, size: Int) -> None:
-  """Runs the queued events' binary searches in lockstep, so that their misses overlap."""
+  """Runs the queued events' binary searches in lockstep, to overlap their misses."""
   word_L = _view(level_Ax2[_WORDS, 0], (level_Ax2[_WORDS, 1],), np.int32)
   value_L = _view(level_Ax2[_LINK_VALUES, 0], (level_Ax2[_LINK_VALUES, 1],), np.float32)
   active = np.uint64(0)
