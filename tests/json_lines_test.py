@@ -84,9 +84,12 @@ def test_training_equals_that_on_plain_text(tmp_path):
 
 
 @pytest.mark.parametrize("blank_lines", ["boundary", "sentence"])
-def test_eval_counts_no_sentence_between_records(run, blank_lines):
-  overrides = {"text.blank_lines": blank_lines}
-  snmjax.train(helpers.TEST, config="kn5", overrides=overrides).save("m")
+def test_commands_count_no_sentence_between_records(run, tmp_path, blank_lines):
+  (tmp_path / "in").write_text("\n".join(LINES))
+  flags = ["--train=in", "--heldout=in", "--field=text", "--config=kn5", "--out=m"]
+  assert main(["train", *flags, f"--config.text.blank_lines={blank_lines}"]) == 0
+  model = snmjax.load("m")
+  assert model.training["sentences"] == 40 and "w0" in model.vocabulary
   assert json.loads(run(LINES, "--json", command="eval")[1][0])["sentences"] == 40
 
 

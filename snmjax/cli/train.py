@@ -7,9 +7,8 @@ snmjax train --train=a.txt.gz --train=b.txt --config=kn5 --config.order=3 --out=
 from absl import flags
 
 from snmjax import config, training
-from snmjax.cli import options, resources
+from snmjax.cli import options, records, resources
 from snmjax.errors import Error
-from snmjax.text import sources
 
 
 def define(values: flags.FlagValues) -> None:
@@ -28,6 +27,7 @@ def define(values: flags.FlagValues) -> None:
   )
   named = ", ".join(config.names())
   options.config(values, f"A Python file, or one of: {named}.", config.DEFAULT)
+  records.define(values)
   options.encoding(values)
   resources.define(values)
 
@@ -36,16 +36,12 @@ def run(values: flags.FlagValues) -> None:
   inputs = [*values.train, *filter(None, [values.heldout])]
   if inputs.count("-") > 1:
     raise Error("Standard input can be read only once. Give the other text as a file.")
-  files = [sources.File(path, values.encoding) for path in values.train]
+  settings = config.resolve(values.config, options.overrides(values))
+  blank_is_sentence = settings.text.blank_lines == "sentence"
+  files = [records.source(values, path, blank_is_sentence) for path in inputs]
+  heldout = files.pop() if values.heldout else None
   options.check_output(values.out, inputs)
   allowed = resources.from_flags(values, values.out)
   with allowed.opened():  # Writing, too, must stay within the budget.
-    model = training.train(
-      files,
-      values.heldout or None,
-      values.config,
-      options.overrides(values),
-      values.encoding,
-      allowed,
-    )
+    model = training.train(files, heldout, settings, resources=allowed)
     options.save(model, values.out)
