@@ -9,6 +9,7 @@ from llvmlite import ir
 from numba.core import caching, cgutils, types
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic
+from numba.np import arrayobj
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # An integer in compiled code, where NumPy's types and Python's mix freely.
@@ -76,6 +77,25 @@ def _load_eight(typing_context: Any, array: Any, index: Any) -> Any:
   return types.uint64(array, types.intp), generate
 
 
+@intrinsic
+def _array_at(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
+  array_type = types.Array(dtype.instance_type, len(shape), "C")
+
+  def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(array_type)(context, builder)
+    size = context.get_constant(types.intp, array_type.dtype.bitwidth // 8)
+    strides = [size]
+    for length in cgutils.unpack_tuple(builder, arguments[1])[:0:-1]:
+      strides.insert(0, builder.mul(length, strides[0]))
+    data = builder.inttoptr(arguments[0], array.data.type)
+    arrayobj.populate_array(array, data, arguments[1], strides, size, meminfo=None)
+    return array._getvalue()
+
+  return array_type(address, types.UniTuple(types.intp, len(shape)), dtype), generate
+
+
+# array_at(address, shape, dtype) is an array that owns nothing.
+array_at: Any = _array_at
 # prefetch(array, i) starts loading array[i] into the cache. Any i is safe.
 prefetch: Any = _prefetch
 # load_eight(bytes, i) reads bytes[i : i + 8] as one little-endian integer.

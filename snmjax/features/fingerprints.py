@@ -17,7 +17,7 @@ from snmjax.text.events import BOUNDARY, Text
 # For each number of classes, the int32 class of every word.
 Classes = Mapping[int, np.ndarray]
 
-_SEED = 0x243F6A8885A308D3
+SEED = 0x243F6A8885A308D3
 _WORDS = np.zeros(0, np.int32)  # The alphabet in which a word stands for itself.
 _WORDS.flags.writeable = False
 _SEEN_SLOTS = 4 * MAX_SENTENCE_SPAN
@@ -40,7 +40,7 @@ def features(
     event_N = _in_reach(
       text.word_T, text.reach_T, event_N, pattern.back[-1], pattern.padded
     )
-  state_N = np.full(len(event_N), _SEED, np.uint64)
+  state_N = np.full(len(event_N), SEED, np.uint64)
   for distance, count in zip(pattern.back, pattern.classes, strict=True):
     alphabet_V = (classes or {})[count] if count else _WORDS
     _add_word(state_N, text.word_T, text.reach_T, event_N, distance, alphabet_V)
@@ -75,7 +75,7 @@ def targets(
 
 def context_keys(context_NxK: np.ndarray) -> np.ndarray:
   """Returns the keys of N spelled-out contexts of K words, oldest word first."""
-  state_N = np.full(len(context_NxK), _SEED, np.uint64)
+  state_N = np.full(len(context_NxK), SEED, np.uint64)
   for word_N in context_NxK.T[::-1]:
     hashing.extend_each(state_N, word_N.astype(np.uint64))
   hashing.finish_each(state_N)

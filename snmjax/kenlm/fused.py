@@ -10,9 +10,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
-from numba.extending import intrinsic
-from numba.np import arrayobj
 
 from snmjax import hashing
 from snmjax.counts import table as tables
@@ -23,7 +20,7 @@ from snmjax.models.backoff.interpolated import Interpolated
 from snmjax.models.backoff.model import Backoff
 from snmjax.models.packed.model import Packed
 from snmjax.models.snm.model import Snm
-from snmjax.native import Int, inlined, kernel, prefetch
+from snmjax.native import Int, array_at, inlined, kernel, prefetch
 from snmjax.text import scanner
 from snmjax.text.events import BOUNDARY, UNKNOWN
 
@@ -39,7 +36,7 @@ _PER_LEVEL = len(_TYPES)
 _FEW = 48  # For a sentence's events, searching in lockstep costs more than it saves.
 _TILE = 256  # Events of a batch in flight: enough to hide the latency of memory.
 _HALF = np.uint64(32)
-_SEED = np.uint64(fingerprints._SEED)
+_SEED = np.uint64(fingerprints.SEED)
 _OPENING = tuple(b"<s>")
 
 _EVENT = np.dtype(
@@ -102,30 +99,10 @@ def direct(function: Any, *arguments: Any) -> Callable[..., Any]:
   return function.compile(tuple(map(numba.typeof, arguments)))
 
 
-@intrinsic
-def _array_at(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
-  array_type = types.Array(dtype.instance_type, len(shape), "C")
-
-  def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(array_type)(context, builder)
-    size = context.get_constant(types.intp, array_type.dtype.bitwidth // 8)
-    strides = [size]
-    for length in cgutils.unpack_tuple(builder, arguments[1])[:0:-1]:
-      strides.insert(0, builder.mul(length, strides[0]))
-    data = builder.inttoptr(arguments[0], array.data.type)
-    arrayobj.populate_array(array, data, arguments[1], strides, size, meminfo=None)
-    return array._getvalue()
-
-  return array_type(address, types.UniTuple(types.intp, len(shape)), dtype), generate
-
-
-_view: Any = _array_at  # _view(address, shape, dtype) is an array that owns nothing.
-
-
 @inlined
 def _identify(layout_Ax2: np.ndarray, event: Any) -> Int:
   """Sets an event's word from its key. Returns whether the vocabulary has it."""
-  slot_Sx2 = _view(layout_Ax2[_SLOTS, 0], (layout_Ax2[_SLOTS, 1], 2), np.uint64)
+  slot_Sx2 = array_at(layout_Ax2[_SLOTS, 0], (layout_Ax2[_SLOTS, 1], 2), np.uint64)
   slot = hashing.slot_of(slot_Sx2, event.key)
   is_known = slot_Sx2[slot, 0] != 0 and slot_Sx2[slot, 1] < np.uint64(layout_Ax2[0, 1])
   event.word = np.int64(slot_Sx2[slot, 1]) if is_known else UNKNOWN
@@ -157,7 +134,7 @@ def _read(
 
   The event before `first` must be BOUNDARY.
   """
-  slot_Sx2 = _view(layout_Ax2[_SLOTS, 0], (layout_Ax2[_SLOTS, 1], 2), np.uint64)
+  slot_Sx2 = array_at(layout_Ax2[_SLOTS, 0], (layout_Ax2[_SLOTS, 1], 2), np.uint64)
   mask = np.uint64(len(slot_Sx2) - 1)
   at, size, doubt = span[0], first, 0
   while at < span[1]:
@@ -182,10 +159,14 @@ def _guess_rows(
   level_Ax2: np.ndarray, event_T: np.ndarray, size: Int, back: Int
 ) -> None:
   """Extends the queued events' contexts by a word, and requests their likely rows."""
-  key_R = _view(level_Ax2[_KEYS, 0], (level_Ax2[_KEYS, 1],), np.uint64)
-  start_R = _view(level_Ax2[_STARTS, 0], (level_Ax2[_STARTS, 1],), np.uint32)
-  value_R = _view(level_Ax2[_ROW_VALUES, 0], (level_Ax2[_ROW_VALUES, 1],), np.float32)
-  directory_S = _view(level_Ax2[_DIRECTORY, 0], (level_Ax2[_DIRECTORY, 1],), np.uint32)
+  key_R = array_at(level_Ax2[_KEYS, 0], (level_Ax2[_KEYS, 1],), np.uint64)
+  start_R = array_at(level_Ax2[_STARTS, 0], (level_Ax2[_STARTS, 1],), np.uint32)
+  value_R = array_at(
+    level_Ax2[_ROW_VALUES, 0], (level_Ax2[_ROW_VALUES, 1],), np.float32
+  )
+  directory_S = array_at(
+    level_Ax2[_DIRECTORY, 0], (level_Ax2[_DIRECTORY, 1],), np.uint32
+  )
   for i in range(size):
     t = event_T[i].queued
     event = event_T[t]
@@ -202,10 +183,12 @@ def _guess_rows(
 @inlined
 def _settle_rows(level_Ax2: np.ndarray, event_T: np.ndarray, size: Int) -> Int:
   """Keeps the queued events that have a row, and requests their links. Counts them."""
-  key_R = _view(level_Ax2[_KEYS, 0], (level_Ax2[_KEYS, 1],), np.uint64)
-  start_R = _view(level_Ax2[_STARTS, 0], (level_Ax2[_STARTS, 1],), np.uint32)
-  word_L = _view(level_Ax2[_WORDS, 0], (level_Ax2[_WORDS, 1],), np.int32)
-  value_L = _view(level_Ax2[_LINK_VALUES, 0], (level_Ax2[_LINK_VALUES, 1],), np.float32)
+  key_R = array_at(level_Ax2[_KEYS, 0], (level_Ax2[_KEYS, 1],), np.uint64)
+  start_R = array_at(level_Ax2[_STARTS, 0], (level_Ax2[_STARTS, 1],), np.uint32)
+  word_L = array_at(level_Ax2[_WORDS, 0], (level_Ax2[_WORDS, 1],), np.int32)
+  value_L = array_at(
+    level_Ax2[_LINK_VALUES, 0], (level_Ax2[_LINK_VALUES, 1],), np.float32
+  )
   found = np.uint64(0)
   for i in range(size):
     t = event_T[i].queued
@@ -258,9 +241,13 @@ def _follow_links(
   form: int, level_Ax2: np.ndarray, event_T: np.ndarray, size: Int, order: int
 ) -> None:
   """Finds each queued event's link, and takes its value up to this order."""
-  word_L = _view(level_Ax2[_WORDS, 0], (level_Ax2[_WORDS, 1],), np.int32)
-  value_L = _view(level_Ax2[_LINK_VALUES, 0], (level_Ax2[_LINK_VALUES, 1],), np.float32)
-  value_R = _view(level_Ax2[_ROW_VALUES, 0], (level_Ax2[_ROW_VALUES, 1],), np.float32)
+  word_L = array_at(level_Ax2[_WORDS, 0], (level_Ax2[_WORDS, 1],), np.int32)
+  value_L = array_at(
+    level_Ax2[_LINK_VALUES, 0], (level_Ax2[_LINK_VALUES, 1],), np.float32
+  )
+  value_R = array_at(
+    level_Ax2[_ROW_VALUES, 0], (level_Ax2[_ROW_VALUES, 1],), np.float32
+  )
   for i in range(size):
     event = event_T[event_T[i].queued]
     link, length, word = event.link, event.length, event.word
@@ -287,10 +274,10 @@ def _look_up(
   Each stage goes over all the events, so that their cache misses overlap.
   """
   form = layout_Ax2[0, 0]
-  value_V = _view(
+  value_V = array_at(
     layout_Ax2[_LINK_VALUES, 0], (layout_Ax2[_LINK_VALUES, 1],), np.float32
   )
-  of_row = _view(layout_Ax2[_ROW_VALUES, 0], (1,), np.float32)[0]
+  of_row = array_at(layout_Ax2[_ROW_VALUES, 0], (1,), np.float32)[0]
   floor = of_row / layout_Ax2[0, 1] if form == _INTERPOLATED else 0.0
   total = of_row if form == _SNM else 1.0
   for t in range(np.uint64(first), np.uint64(stop)):

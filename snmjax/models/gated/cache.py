@@ -21,6 +21,7 @@ LINE_WINDOW = 200
 # An event is forgotten after this many times tau. What remains is then large enough for
 # forgetting, which subtracts, to leave no rounding error that matters.
 _LIFETIME = 10
+TOTAL_SCALE = 20  # Lets log(1 + total) tell faded totals apart.
 
 
 class _Notes(NamedTuple):
@@ -67,11 +68,11 @@ class Cache(Expert):
 
   @property
   def context_words(self) -> int:
-    return self.pattern.context_words + self.in_line * (self._window + 1)
+    return self.pattern.context_words + self.in_line * (self.window + 1)
 
   @property
   def history(self) -> int:
-    return 0 if self.in_line else self._window
+    return 0 if self.in_line else self.window
 
   @functools.cached_property
   def _fades(self) -> list[np.ndarray]:
@@ -80,7 +81,7 @@ class Cache(Expert):
     return [np.exp(-np.arange(min(_LIFETIME * t, window) + 1) / t) for t in self.taus]
 
   @property
-  def _window(self) -> int:
+  def window(self) -> int:
     return max(map(len, self._fades)) - 1
 
   def _floor(self, scene: Scene, event_N: np.ndarray) -> np.ndarray:
@@ -93,7 +94,7 @@ class Cache(Expert):
 
   def observe(self, scene: Scene, out: Evidence) -> _Notes:
     start = scene.span.start
-    start = max(start - self._window, int(self._floor(scene, scene.event_N[:1])[0]))
+    start = max(start - self.window, int(self._floor(scene, scene.event_N[:1])[0]))
     seen = Scene(
       scene.text, range(start, scene.span.stop), scene.classes, scene.given_V
     )
@@ -128,7 +129,7 @@ class Cache(Expert):
         (out.prob_KxN[k], total_KxN[k], out.input_IxN[count + k], out.input_IxN[-1]),
       )
     out.live_KxN[:] = total_KxN > 0
-    out.input_IxN[:count] = total_KxN * 20
+    out.input_IxN[:count] = total_KxN * TOTAL_SCALE
     np.log1p(out.input_IxN, out=out.input_IxN)
     return _Notes(past, row_P, now, row_F, floor_F, total_KxN)
 

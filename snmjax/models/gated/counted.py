@@ -20,7 +20,7 @@ from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
 from snmjax.models import sums
 from snmjax.models.gated.expert import Evidence, Expert, Scene
-from snmjax.native import kernel, prefetch
+from snmjax.native import Int, inlined, kernel, prefetch
 from snmjax.scale import cluster
 
 STATISTICS = "cnb"
@@ -165,6 +165,27 @@ def _row_totals(
   return row_RxS
 
 
+@inlined
+def report_row(
+  start_R: np.ndarray,
+  row_RxS: np.ndarray,
+  row: Int,
+  at: Int,
+  live_KxN: np.ndarray,
+  input_IxN: np.ndarray,
+) -> None:
+  """The inputs are each channel's total, the count C, T / C and the top share."""
+  width, one = row_RxS.shape[1] - 2, np.float32(1)
+  targets = max(np.float32(start_R[np.uint64(row) + np.uint64(1)] - start_R[row]), one)
+  live_KxN[0, at], input_IxN[0, at] = 1, targets
+  for j in range(width):
+    live_KxN[j + 1, at], input_IxN[j + 1, at] = row_RxS[row, j] > 0, row_RxS[row, j]
+  count = max(np.float32(row_RxS[row, width]), one)
+  input_IxN[width + 1, at] = count
+  input_IxN[width + 2, at] = targets / count
+  input_IxN[width + 3, at] = np.float32(row_RxS[row, width + 1]) / count
+
+
 @kernel
 def _observe(
   start_R: np.ndarray,
@@ -177,30 +198,20 @@ def _observe(
   live_KxN: np.ndarray,
   input_IxN: np.ndarray,
 ) -> None:
-  """The inputs are each channel's total, the count C, T / C and the top share."""
-  width, one = excess_LxJ.shape[1], np.float32(1)
+  width = excess_LxJ.shape[1]
   for i in range(len(row_F)):
     ahead = min(i + _AHEAD, len(row_F) - 1)
     prefetch(row_RxS, row_F[ahead] * (width + 2))
     prefetch(excess_LxJ, link_F[ahead] * width)
     if row_F[i] < 0:
       continue
-    row, at = np.uint64(row_F[i]), np.uint64(column_F[i])
+    at = np.uint64(column_F[i])
+    report_row(start_R, row_RxS, np.uint64(row_F[i]), at, live_KxN, input_IxN)
     link, is_seen = np.uint64(max(link_F[i], 0)), np.float32(link_F[i] >= 0)
-    targets = max(np.float32(start_R[row + np.uint64(1)] - start_R[row]), one)
-    prob_KxN[0, at], live_KxN[0, at], input_IxN[0, at] = (
-      is_seen / targets,
-      True,
-      targets,
-    )
+    prob_KxN[0, at] = is_seen / input_IxN[0, at]
     for j in range(width):
-      total = np.float32(row_RxS[row, j])
-      prob_KxN[j + 1, at] = is_seen * np.float32(excess_LxJ[link, j]) / max(total, one)
-      live_KxN[j + 1, at], input_IxN[j + 1, at] = total > 0, total
-    count = max(np.float32(row_RxS[row, width]), one)
-    input_IxN[width + 1, at] = count
-    input_IxN[width + 2, at] = targets / count
-    input_IxN[width + 3, at] = np.float32(row_RxS[row, width + 1]) / count
+      total = max(input_IxN[j + 1, at], np.float32(1))
+      prob_KxN[j + 1, at] = is_seen * np.float32(excess_LxJ[link, j]) / total
 
 
 @kernel
@@ -231,6 +242,42 @@ def _pool(
   return sharers_KxN
 
 
+@inlined
+def add_row(
+  start_R: np.ndarray,
+  word_L: np.ndarray,
+  excess_LxJ: np.ndarray,
+  total_J: np.ndarray,
+  row: int,
+  weight_K: np.ndarray,
+  total_V: np.ndarray,
+) -> None:
+  """Adds a row's weighted channels. It checks bounds, as a file may be damaged."""
+  width, last = excess_LxJ.shape[1], np.uint64(len(total_V) - 1)
+  start = np.uint64(start_R[row])
+  stop = min(np.uint64(start_R[row + 1]), np.uint64(len(word_L)))
+  even = weight_K[0] / np.float32(stop - start)
+  # A loop over the statistics would cost more than their arithmetic.
+  first = (
+    weight_K[1] / max(np.float32(total_J[0]), np.float32(1)) if width > 0 else even
+  )
+  second = (
+    weight_K[2] / max(np.float32(total_J[1]), np.float32(1)) if width > 1 else even
+  )
+  third = (
+    weight_K[3] / max(np.float32(total_J[2]), np.float32(1)) if width > 2 else even
+  )
+  for link in range(start, stop):
+    value = even
+    if width > 0:
+      value += first * np.float32(excess_LxJ[link, 0])
+    if width > 1:
+      value += second * np.float32(excess_LxJ[link, 1])
+    if width > 2:
+      value += third * np.float32(excess_LxJ[link, 2])
+    total_V[min(np.uint64(word_L[link]), last)] += value
+
+
 @kernel
 def _spread(
   start_R: np.ndarray,
@@ -242,18 +289,8 @@ def _spread(
   weight_KxN: np.ndarray,
   total_V: np.ndarray,
 ) -> None:
-  width, last = excess_LxJ.shape[1], np.uint64(len(total_V) - 1)
-  scale_3 = np.zeros(3, np.float32)
-  for i, row in enumerate(row_F):
-    if row < 0:
-      continue
-    start = np.uint64(start_R[row])
-    stop = min(np.uint64(start_R[row + 1]), np.uint64(len(word_L)))
-    even = weight_KxN[0, query_F[i]] / np.float32(stop - start)
-    for j in range(width):
-      scale_3[j] = weight_KxN[j + 1, query_F[i]] / max(row_RxS[row, j], 1)
-    for link in range(start, stop):
-      value = even
-      for j in range(width):
-        value += scale_3[j] * np.float32(excess_LxJ[link, j])
-      total_V[min(np.uint64(word_L[link]), last)] += value
+  for row, query in zip(row_F, query_F):  # noqa: B905 (numba's zip has no `strict`)
+    if row >= 0:
+      add_row(
+        start_R, word_L, excess_LxJ, row_RxS[row], row, weight_KxN[:, query], total_V
+      )

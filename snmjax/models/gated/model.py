@@ -16,6 +16,7 @@ from snmjax.models.explanation import Reason, spelled_row
 from snmjax.models.gated import floor, gate
 from snmjax.models.gated.counted import Counted
 from snmjax.models.gated.expert import Evidence, Expert, Scene
+from snmjax.models.gated.shortcut import Shortcut
 from snmjax.models.gated.stage import Stage
 from snmjax.text.events import Text
 
@@ -112,7 +113,13 @@ class Gated(base.Scorer):
       prob_N = gate.mixture(self._weights(evidence), evidence, self.uses_within_K)
     return np.log(prob_N, dtype=np.float64)
 
+  @functools.cached_property
+  def _shortcut(self) -> Shortcut | None:
+    return None if self.within else Shortcut.of(self.words, self.classes, self.size)
+
   def distribution(self, text: Text) -> np.ndarray:
+    if self._shortcut:
+      return self._shortcut.distribution(text)
     scene = Scene(text, base.last_event(text), self.classes)
     evidence, notes = self.words.observe(scene)
     weight_Kx1 = self.words.weights(evidence)
