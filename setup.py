@@ -12,6 +12,7 @@ EXTRAS = {
   "sentencepiece": ["sentencepiece"],
 }
 EXTRAS["all"] = sorted({name for names in EXTRAS.values() for name in names})
+EXTRAS["test-ctc"] = ["pyctcdecode", "pytest"]
 EXTRAS["test"] = [
   *EXTRAS["all"],
   "hypothesis",
@@ -41,7 +42,7 @@ setuptools.setup(
     "jax>=0.7",
     "ml-collections>=1.0",
     "numba>=0.61",
-    "numpy>=2.0",
+    "numpy>=1.26",  # pyctcdecode pins numpy below 2.
     "optax>=0.2.4",
     "psutil; sys_platform != 'linux'",
     "regex",

@@ -15,4 +15,9 @@ outside=$(mktemp -d)
 trap 'rm -rf "$outside"' EXIT
 cp -R pyproject.toml experiments tests "$outside"
 cd "$outside"
+if (($# == 0)); then
+  # pyctcdecode needs an older NumPy, and so an environment of its own.
+  (cd "$OLDPWD" && install_wheel .venv-ctc test-ctc && cd "$outside" &&
+    pytest --quiet tests/pyctcdecode_test.py)
+fi
 pytest --quiet --numprocesses=2 "$@"

@@ -192,5 +192,5 @@ def test_termination_while_writing_leaves_the_old_model():
   arguments = [*TRAIN.split(), "--config.order=2", "--out=model.snm"]
   done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True)
   assert done.returncode != 0
-  assert done.stderr.endswith(b"snmjax: Interrupted.\n")
+  assert done.stderr.endswith(b"snmjax: Terminated.\n")
   assert {path: path.read_bytes() for path in pathlib.Path().iterdir()} == before

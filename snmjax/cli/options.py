@@ -33,7 +33,7 @@ def switch(values: flags.FlagValues, name: str, text: str) -> None:
 
 
 def model(values: flags.FlagValues) -> None:
-  required(values, "model", "The model file.")
+  required(values, "model", "A model file, or an ARPA file.")
 
 
 def encoding(values: flags.FlagValues) -> None:

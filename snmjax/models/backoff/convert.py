@@ -11,6 +11,8 @@ from snmjax.models import base
 from snmjax.models.backoff import suffixes, union
 from snmjax.models.backoff.interpolated import Interpolated
 from snmjax.models.backoff.model import Backoff, Level
+from snmjax.models.maxent import backoff_form
+from snmjax.models.maxent.model import MaxEnt
 from snmjax.models.packed.model import Packed
 from snmjax.models.snm.model import Snm
 
@@ -25,6 +27,8 @@ def exact_backoff(scorer: base.Scorer) -> Backoff | None:
     return _from_interpolated(scorer)
   if isinstance(scorer, Snm):
     return _from_snm(scorer)
+  if isinstance(scorer, MaxEnt):
+    return backoff_form.exact_backoff(scorer)
   return None
 
 

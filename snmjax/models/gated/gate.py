@@ -7,10 +7,17 @@ JAX, and scoring runs them with NumPy, which starts at once.
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 Params = dict[str, Any]
 
 # No live channel's weight underflows, so every word keeps a probability above zero.
 _LOGIT_RANGE = 30.0
+
+
+def _total(value_KxN: Any) -> Any:
+  # On a CPU, XLA's own sum over a short leading axis is ten times slower.
+  return np.ones(len(value_KxN), np.float32) @ value_KxN
 
 
 def weights(params: Params, input_IxN: Any, live_KxN: Any) -> Any:
@@ -24,15 +31,15 @@ def weights(params: Params, input_IxN: Any, live_KxN: Any) -> Any:
   weight, bias = params["output"]
   logit_KxN = xp.clip(weight @ hidden_HxN + bias, -_LOGIT_RANGE, _LOGIT_RANGE)
   weight_KxN = xp.exp(logit_KxN) * live_KxN
-  return weight_KxN / xp.sum(weight_KxN, axis=0)
+  return weight_KxN / _total(weight_KxN)
 
 
 def mixture(weights: Sequence[Any], stages: Sequence[Any], uses_within_K: Any) -> Any:
   """Returns P(word), given the weights and the evidence of one stage or of two."""
   part_KxN = weights[0] * stages[0].prob_KxN
   if len(stages) == 1:
-    return part_KxN.sum(axis=0)
-  within_N = (weights[1] * stages[1].prob_KxN).sum(axis=0)
+    return _total(part_KxN)
+  within_N = _total(weights[1] * stages[1].prob_KxN)
   return (1 - uses_within_K) @ part_KxN + (uses_within_K @ part_KxN) * within_N
 
 

@@ -122,7 +122,9 @@ def _init(
 
 def _composed(params: gate.Params, lexicon: Lexicon) -> gate.Params:
   """Returns the weights of `forward`. A word embeds as itself plus its classes."""
-  embedding_SxD = params["own"] + params["shared"][lexicon.class_KxS].sum(axis=0)
+  # XLA's sum over a short leading axis would take longer than the rest of a step.
+  shared = (params["shared"][class_S] for class_S in lexicon.class_KxS)
+  embedding_SxD = sum(shared, params["own"])
   return {"embedding": embedding_SxD} | {
     k: params[k] for k in ("hidden", "classes", "query")
   }

@@ -55,6 +55,13 @@ def extract(meta: MetaSet, value_CxM: jax.Array) -> tuple[jax.Array, jax.Array]:
   return (hash_HxC % jnp.uint32(meta.table_size)).astype(jnp.int32), weight_HxC
 
 
+def adjustments(
+  theta_K: jax.Array, slot_HxC: jax.Array, weight_HxC: jax.Array
+) -> jax.Array:
+  # On a CPU, XLA's own sum over a short leading axis is ten times slower.
+  return functools.reduce(jnp.add, theta_K[slot_HxC] * weight_HxC)
+
+
 def scale(adjustment_C: jax.Array) -> jax.Array:
   """Returns exp(A), the factor on a link's relative frequency (Pelemans, Eq. 9)."""
   return jnp.exp(jnp.clip(adjustment_C, -_LARGEST_ADJUSTMENT, _LARGEST_ADJUSTMENT))
@@ -63,4 +70,4 @@ def scale(adjustment_C: jax.Array) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=0)
 def cell_scales(meta: MetaSet, theta_K: jax.Array, value_CxM: jax.Array) -> jax.Array:
   slot_HxC, weight_HxC = extract(meta, value_CxM)
-  return scale(jnp.sum(theta_K[slot_HxC] * weight_HxC, axis=0))
+  return scale(adjustments(theta_K, slot_HxC, weight_HxC))

@@ -69,6 +69,6 @@ def gradient(
     loss_E = loss(*sums(adjustment.scale(adjustment_C), batch))
     return jnp.sum(loss_E, where=batch.is_event_E)
 
-  adjustment_C = jnp.sum(theta_K[slot_HxC] * weight_HxC, axis=0)
+  adjustment_C = adjustment.adjustments(theta_K, slot_HxC, weight_HxC)
   value, gradient_C = jax.value_and_grad(total_loss)(adjustment_C)
   return value, slot_HxC.ravel(), (weight_HxC * gradient_C).ravel()
