@@ -209,8 +209,10 @@ def _settle_rows(level_Ax2: np.ndarray, event_T: np.ndarray, size: Int) -> Int:
 @inlined
 def _search_together(level_Ax2: np.ndarray, event_T: np.ndarray, size: Int) -> None:
   """Runs the queued events' binary searches in lockstep, to overlap their misses."""
-  word_L = _view(level_Ax2[_WORDS, 0], (level_Ax2[_WORDS, 1],), np.int32)
-  value_L = _view(level_Ax2[_LINK_VALUES, 0], (level_Ax2[_LINK_VALUES, 1],), np.float32)
+  word_L = array_at(level_Ax2[_WORDS, 0], (level_Ax2[_WORDS, 1],), np.int32)
+  value_L = array_at(
+    level_Ax2[_LINK_VALUES, 0], (level_Ax2[_LINK_VALUES, 1],), np.float32
+  )
   active = np.uint64(0)
   for i in range(size):
     event_T[active].searching = event_T[i].queued
