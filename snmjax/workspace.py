@@ -7,6 +7,7 @@ by taking its large arrays from here, and by going over them in pieces.
 
 import contextlib
 import contextvars
+import functools
 import math
 import mmap
 import os
@@ -26,44 +27,75 @@ from snmjax.scale.folder import Folder
 # Shares of the budget that remains once the libraries are loaded.
 _ARRAY_SHARE = 0.3
 _ROOM_SHARE = 0.3
+_CEILING_SHARE = 0.85  # Of the whole budget: where mapped pages are handed back.
 _RESERVE_BYTES = 200 << 20  # For compiled code and small arrays, which come later.
 _SMALL_BYTES = 1 << 18  # Not worth a file.
 _PIECE_BYTES = 1 << 22
+_MOST_FILES = 10_240  # What macOS allows.
+
+
+@functools.cache
+def _allow_many_files() -> None:
+  """Each mapped array holds a descriptor, and a skip-gram model has thousands."""
+  with contextlib.suppress(ImportError, OSError, ValueError):
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < _MOST_FILES:
+      allowed = _MOST_FILES if hard < 0 else min(hard, _MOST_FILES)
+      resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
 
 
 class Workspace:
   """A budget, and the folder that takes what does not fit.
 
   Attributes:
-    room: The bytes that one step may use for scratch space.
     has_spilled: Whether any array has gone to disk.
   """
 
   def __init__(self, budget: int, folder: Folder) -> None:
-    usable = max(budget - memory.resident() - _RESERVE_BYTES, budget // 4)
-    self.folder, self.room, self.has_spilled = folder, int(_ROOM_SHARE * usable), False
-    self.allowance = self._free = int(_ARRAY_SHARE * usable)
+    self.folder, self.has_spilled = folder, False
     self.spare: list[np.ndarray] = []
-    self._sweeper = memory.Sweeper(int(0.85 * budget))
+    self._budget, self._taken = budget, 0
+    self._sweeper = memory.Sweeper(int(_CEILING_SHARE * budget))
     self._lock = threading.RLock()
+
+  @functools.cached_property
+  def _usable(self) -> int:
+    """Measured at first use, by when a family has imported JAX if it needs it."""
+    return max(self._budget - memory.resident() - _RESERVE_BYTES, self._budget // 4)
+
+  @property
+  def room(self) -> int:
+    """The bytes that one step may use for scratch space."""
+    return int(_ROOM_SHARE * self._usable)
+
+  @property
+  def allowance(self) -> int:
+    """The bytes that arrays may take before they go to disk."""
+    return int(_ARRAY_SHARE * self._usable)
 
   def take(self, size: int) -> bool:
     """Draws on the allowance for arrays, if it suffices."""
     with self._lock:
-      fits = size <= self._free
-      self._free -= size * fits
+      fits = self._taken + size <= self.allowance
+      self._taken += size * fits
       return fits
 
   def give_back(self, size: int) -> None:
     with self._lock:
-      self._free += size
+      self._taken -= size
 
   def watch(self, mapped: mmap.mmap) -> None:
     """Keeps a mapped file from growing past the budget."""
     self._sweeper.watch(mapped)
 
+  def relieve(self) -> None:
+    self._sweeper.check()
+
   def new_file(self) -> IO[bytes]:
     """Returns a file with no name, which no crash can leave behind."""
+    _allow_many_files()
     with self.folder.writing():
       return tempfile.TemporaryFile(dir=self.folder.parent)
 
@@ -113,6 +145,12 @@ def room() -> float:
 
 def has_spilled() -> bool:
   return is_open() and current().has_spilled
+
+
+def relieve() -> None:
+  """Hands mapped pages back if it is time. For loops that outrun the watching thread."""
+  if is_open():
+    current().relieve()
 
 
 def empty(length: int, dtype: DTypeLike) -> np.ndarray:
@@ -202,11 +240,13 @@ class Column:
     return array.reshape(len(self), *self._tail)
 
 
-def concatenate(parts: Iterable[np.ndarray], dtype: Any = None) -> np.ndarray:
+def concatenate(
+  parts: Iterable[np.ndarray], dtype: Any = None, most: int = 0
+) -> np.ndarray:
   """Joins one or more arrays as they come. `dtype` is the narrowest type to use."""
   column = None
   for part in parts:
-    column = Column(dtype or part.dtype) if column is None else column
+    column = Column(dtype or part.dtype, most) if column is None else column
     column.append(part)
   return np.zeros(0, dtype) if column is None else column.finish()
 

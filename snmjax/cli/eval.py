@@ -2,24 +2,35 @@
 
 snmjax eval --model=model.snm --text=test.txt --details
 snmjax eval --model=old.snm --model=new.snm --text=test.txt
+snmjax eval --model=model.snm --text=a.txt --text=b.txt --cluster=local
 """
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from absl import flags
 
 import snmjax
-from snmjax.cli import options, records, report
+from snmjax.cli import options, records, report, resources
 from snmjax.errors import Error
-from snmjax.tasks.evaluate import Evaluation
+from snmjax.scale import cluster
+from snmjax.tasks import scoring
+from snmjax.tasks.evaluate import Comparison, Evaluation
 
 
 def define(values: flags.FlagValues) -> None:
   options.required(
     values, "model", "A model or ARPA file. Give two to test if they differ.", many=True
   )
-  options.required(values, "text", "A text file, a pipe or -, compressed or not.")
+  options.required(
+    values,
+    "text",
+    "A text file, a pipe or -, compressed or not. Repeatable.",
+    many=True,
+  )
   options.switch(
     values,
     "details",
@@ -28,6 +39,7 @@ def define(values: flags.FlagValues) -> None:
   records.define(values)
   options.encoding(values)
   options.as_json(values)
+  resources.define_cluster(values)
 
 
 def _facts(evaluation: Evaluation) -> dict[str, Any]:
@@ -37,16 +49,38 @@ def _facts(evaluation: Evaluation) -> dict[str, Any]:
   return facts
 
 
-def run(values: flags.FlagValues) -> None:
-  if len(values.model) > 2:
-    raise Error(f"--model is given {len(values.model)} times; eval takes one or two.")
-  model, *others = map(snmjax.load, values.model)
-  source = records.source(values, values.text, model.reader.tokenizer.blank_is_sentence)
-  if not others:
-    evaluation = model.evaluate(source, details=values.details)
-    report.print_facts(_facts(evaluation), values.json)
-    return
-  comparison = model.compare(others[0], source, details=values.details)
+def _total(evaluations: Sequence[Evaluation]) -> dict[str, Any]:
+  """Returns the figures of several texts taken together."""
+  sums = {
+    key: sum(getattr(each, key) for each in evaluations)
+    for key in ("log10_prob", "events", "oov", "sentences")
+  }
+  known_log10 = sum(
+    (each.oov - each.events) * math.log10(each.perplexity_excluding_oov)
+    for each in evaluations
+  )
+  whole, known = scoring.perplexity(
+    np.array([sums["log10_prob"], known_log10]),
+    np.array([sums["events"], sums["events"] - sums["oov"]]),
+  ).tolist()
+  return {"perplexity": whole, "perplexity_excluding_oov": known, **sums}
+
+
+def _print_files(
+  paths: Sequence[str], evaluations: Sequence[Evaluation], values: flags.FlagValues
+) -> None:
+  files = [
+    {"text": path} | _facts(each) for path, each in zip(paths, evaluations, strict=True)
+  ]
+  if values.details and not values.json:  # Tables do not nest.
+    for facts in files:
+      report.print_facts({facts.pop("text"): facts})
+    report.print_facts({"total": _total(evaluations)})
+  else:
+    report.print_facts(_total(evaluations) | {"files": files}, values.json)
+
+
+def _print_comparison(comparison: Comparison, values: flags.FlagValues) -> None:
   facts = dataclasses.asdict(comparison)
   facts["models"] = [
     {"model": path} | _facts(evaluation)
@@ -55,3 +89,28 @@ def run(values: flags.FlagValues) -> None:
   if not values.json:
     facts = dict(zip(("first", "second"), facts.pop("models"), strict=True)) | facts
   report.print_facts(facts, values.json)
+
+
+def run(values: flags.FlagValues) -> None:
+  if len(values.model) > 2:
+    raise Error(f"--model is given {len(values.model)} times; eval takes one or two.")
+  if len(values.model) == 2 and (len(values.text) > 1 or values.cluster):
+    raise Error(
+      "Two models are compared on one --text, with no --cluster. Join the texts, or "
+      "evaluate each model alone."
+    )
+  paths = resources.readable_paths(values, values.text)
+  model, *others = map(snmjax.load, values.model)
+  blank_is_sentence, details = model.reader.tokenizer.blank_is_sentence, values.details
+  texts = [records.source(values, path, blank_is_sentence) for path in paths]
+  if others:
+    _print_comparison(model.compare(others[0], texts[0], details=details), values)
+    return
+  with resources.cluster_if_any(values):
+    evaluations = list(
+      cluster.imap_or_map(lambda text: model.evaluate(text, details=details), texts)
+    )
+  if len(evaluations) == 1:
+    report.print_facts(_facts(evaluations[0]), values.json)
+  else:
+    _print_files(values.text, evaluations, values)

@@ -19,7 +19,10 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
   facts: dict[str, object] = {"format": "ARPA"}
-  if not loading.is_arpa(values.model):
+  if loading.is_arpa(values.model):
+    model = loading.load(values.model)
+  else:
     file = model_file.verify(values.model)
     facts = {"format_version": file.version, "bytes": len(file.data), "checksums": "ok"}
-  report.print_facts(facts | loading.load(values.model).info(), values.json)
+    model = loading.from_layout(file, values.model)
+  report.print_facts(facts | model.info(), values.json)

@@ -1,13 +1,17 @@
 """The flags for memory, disk and clusters."""
 
+import contextlib
 import os
+from collections.abc import Sequence
 from typing import Any
 
 from absl import flags
 
 from snmjax.cli import options
+from snmjax.errors import Error
 from snmjax.scale import remote
 from snmjax.scale.resources import Resources
+from snmjax.text import streams
 
 
 def define_cluster(values: flags.FlagValues) -> None:
@@ -39,6 +43,30 @@ def define(values: flags.FlagValues) -> None:
     "Seconds after which every stage is saved, for resuming after a kill.",
     flag_values=values,
   )
+
+
+def cluster_if_any(values: flags.FlagValues) -> contextlib.AbstractContextManager:
+  return from_flags(values).opened() if values.cluster else contextlib.nullcontext()
+
+
+def check_stdin_once(paths: Sequence[str]) -> None:
+  if paths.count("-") > 1:
+    raise Error("Standard input can be read only once. Give the other text as a file.")
+
+
+def readable_paths(values: flags.FlagValues, paths: Sequence[str]) -> list[str]:
+  """Returns the paths by which the processes that do the work will open some texts."""
+  check_stdin_once(paths)
+  for path in paths:
+    streams.check_readable(path)
+    if values.cluster and not remote.is_file(path):
+      raise Error(
+        f"Workers cannot read {streams.display_name(path)}, which is a pipe. Name a "
+        "file that they share, or leave out --cluster."
+      )
+  if not values.cluster:
+    return list(paths)
+  return [path if remote.is_url(path) else os.path.realpath(path) for path in paths]
 
 
 def from_flags(values: flags.FlagValues, out: str | None = None) -> Resources:

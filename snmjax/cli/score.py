@@ -2,8 +2,10 @@
 
 echo "the state of the union" | snmjax score --model=model.snm --words
 snmjax score --model=model.snm --text=web.jsonl.gz --field=text --max_perplexity=500
+snmjax score --model=model.snm --text=a.txt --text=b.txt --cluster=local
 """
 
+import functools
 import math
 import sys
 from collections.abc import Iterable, Iterator
@@ -13,15 +15,22 @@ from absl import flags
 
 import snmjax
 from snmjax import parallel, progress
-from snmjax.cli import options, records
+from snmjax.cli import options, records, resources
 from snmjax.errors import Error
+from snmjax.scale import cluster
 from snmjax.tasks import scoring
 from snmjax.text.json_lines import JsonLines, Record
+from snmjax.text.sources import Source
 
 
 def define(values: flags.FlagValues) -> None:
   options.model(values)
-  options.string(values, "text", "A text file, a pipe or -, compressed or not.", "-")
+  flags.DEFINE_multi_string(
+    "text",
+    None,
+    "A text file, a pipe or -, compressed or not. Repeatable. Default: -.",
+    flag_values=values,
+  )
   options.switch(
     values,
     "words",
@@ -46,6 +55,7 @@ def define(values: flags.FlagValues) -> None:
     flag_values=values,
   )
   options.encoding(values)
+  resources.define_cluster(values)
 
 
 def _lines(scored: scoring.Scored, with_words: bool) -> Iterable[str]:
@@ -86,6 +96,25 @@ def _scored_records(
     progress.log.info("Kept %d of %d records.", kept, read)
 
 
+def _output(
+  model: snmjax.Model,
+  words: bool,
+  in_order: bool,
+  max_perplexity: float,
+  source: Source,
+) -> Iterator[str]:
+  """Yields what is printed for one text, a batch of lines at a time."""
+  batches: Iterable[Iterable[str]]
+  if isinstance(source, JsonLines):
+    batches = _scored_records(model, source, max_perplexity)
+  else:
+    passages = scoring.score_passages(
+      model.reader, model.scorer, source, every_line=True, in_order=in_order
+    )
+    batches = (_lines(scored, words) for scored in passages)
+  return ("\n".join([*lines, ""]) for lines in batches)
+
+
 def _check(values: flags.FlagValues) -> None:
   if not values.max_perplexity > 0:
     raise Error(f"--max_perplexity is {values.max_perplexity}; set it above 0.")
@@ -100,18 +129,16 @@ def _check(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
   _check(values)
+  paths = resources.readable_paths(values, values.text or ["-"])
   model = snmjax.load(values.model)
   if values.unnormalized:
     model = model.unnormalized()
-  source = records.source(values, values.text, model.reader.tokenizer.blank_is_sentence)
-  batches: Iterable[Iterable[str]]
-  if isinstance(source, JsonLines):
-    batches = _scored_records(model, source, values.max_perplexity)
-  else:
-    passages = scoring.score_passages(
-      model.reader, model.scorer, source, every_line=True, in_order=values.in_order
-    )
-    batches = (_lines(scored, values.words) for scored in passages)
-  for lines in batches:
-    sys.stdout.write("\n".join([*lines, ""]))
-    sys.stdout.flush()  # A program that feeds one line waits for its answer.
+  blank_is_sentence = model.reader.tokenizer.blank_is_sentence
+  texts = [records.source(values, path, blank_is_sentence) for path in paths]
+  output = functools.partial(
+    _output, model, values.words, values.in_order, values.max_perplexity
+  )
+  with resources.cluster_if_any(values):
+    for text in cluster.chain(output, texts):
+      sys.stdout.write(text)
+      sys.stdout.flush()  # A program that feeds one line waits for its answer.

@@ -8,7 +8,6 @@ from absl import flags
 
 from snmjax import config, training
 from snmjax.cli import options, records, resources
-from snmjax.errors import Error
 
 
 def define(values: flags.FlagValues) -> None:
@@ -34,8 +33,7 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
   inputs = [*values.train, *filter(None, [values.heldout])]
-  if inputs.count("-") > 1:
-    raise Error("Standard input can be read only once. Give the other text as a file.")
+  resources.check_stdin_once(inputs)
   settings = config.resolve(values.config, options.overrides(values))
   blank_is_sentence = settings.text.blank_lines == "sentence"
   files = [records.source(values, path, blank_is_sentence) for path in inputs]

@@ -2,9 +2,11 @@
 
 import contextlib
 import errno
+import glob
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator
 from typing import BinaryIO
 
@@ -13,7 +15,10 @@ from snmjax.scale import remote
 
 
 def _temporary(path: str | os.PathLike) -> tuple[str, str]:
-  """Returns the file that `path` finally names, and a new name beside it."""
+  """Returns the file that `path` finally names, and a new name beside it.
+
+  What killed runs left there on their way to the same file is cleared.
+  """
   target = os.path.realpath(path)
   if not os.fspath(path) or os.path.isdir(target) or os.fspath(path).endswith(os.sep):
     raise Error(f"Cannot write '{path}': it is a folder. Name a file.")
@@ -21,9 +26,29 @@ def _temporary(path: str | os.PathLike) -> tuple[str, str]:
     raise Error(f"Cannot write {path}: it is a device or a pipe. Name a regular file.")
   if os.path.exists(target) and not os.access(target, os.W_OK):
     raise Error(f"Cannot write {path}: it is read-only. Choose another path.")
-  return target, os.path.join(
-    os.path.dirname(target), f".{secrets.token_hex(6)}.partial"
-  )
+  folder, name = os.path.split(target)
+  stem = os.path.join(folder, f".{zlib.crc32(os.fsencode(name)):08x}")
+  for left in glob.glob(f"{glob.escape(stem)}-{'[0-9a-f]' * 12}.partial"):
+    # The lock of a run that was killed has lapsed.
+    with contextlib.suppress(OSError), _locked(left):
+      os.remove(left)
+  return target, f"{stem}-{secrets.token_hex(6)}.partial"
+
+
+@contextlib.contextmanager
+def _locked(path: str) -> Iterator[None]:
+  """Marks a file as in use. Raises OSError if it is already."""
+  if os.name != "posix":  # Windows will not remove an open file anyway.
+    yield
+    return
+  import fcntl
+
+  descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK)
+  try:
+    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    yield
+  finally:
+    os.close(descriptor)
 
 
 def _explained(path: str | os.PathLike, error: OSError) -> Error:
@@ -59,14 +84,17 @@ def replacing(path: str | os.PathLike, durable: bool = True) -> Iterator[BinaryI
     return
   target, temporary = _temporary(path)
   try:
-    with open(temporary, "xb") as file:
-      yield file
-      file.flush()
-      if durable:
-        os.fsync(file.fileno())
-    with contextlib.suppress(FileNotFoundError):
-      shutil.copymode(target, temporary)
-    os.replace(temporary, target)
+    with contextlib.ExitStack() as stack:
+      with open(temporary, "xb") as file:
+        with contextlib.suppress(OSError):  # Some file systems have no locks.
+          stack.enter_context(_locked(temporary))
+        yield file
+        file.flush()
+        if durable:
+          os.fsync(file.fileno())
+      with contextlib.suppress(FileNotFoundError):
+        shutil.copymode(target, temporary)
+      os.replace(temporary, target)
   except OSError as error:
     raise _explained(path, error) from error
   finally:

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import xxhash
 
-from snmjax import parallel, progress
+from snmjax import parallel, progress, workspace
 from snmjax.errors import Error
 from snmjax.formats import atomic, stored
 from snmjax.scale import remote
@@ -51,6 +51,7 @@ def checksum(array: np.ndarray) -> str:
   digest, data = xxhash.xxh3_64(), _bytes_of(array)
   for start in range(0, len(data), _PIECE_BYTES):
     digest.update(data[start : start + _PIECE_BYTES])
+    workspace.relieve()
   return digest.hexdigest()
 
 
@@ -73,6 +74,7 @@ def save(tree: Any, path: str | os.PathLike, durable: bool = True) -> None:
     pieces = _pieces(found, _PREAMBLE.size + len(header))
     for piece in progress.track(pieces, "Writing", "B", offset, len):
       file.write(piece)
+      workspace.relieve()
 
 
 def _pieces(found: list[np.ndarray], position: int) -> Iterator[memoryview]:

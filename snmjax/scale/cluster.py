@@ -10,6 +10,7 @@ import contextlib
 import contextvars
 import functools
 import io
+import itertools
 import logging
 import os
 import pickle
@@ -19,7 +20,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xxhash
 
-from snmjax import errors, parallel, progress
+from snmjax import errors, parallel, progress, workspace
 from snmjax.errors import Error
 from snmjax.scale import remote
 
@@ -43,7 +44,7 @@ class Cluster:
   def threads(self) -> int:
     return max(1, sum(self.client.nthreads().values()))
 
-  def _publish(self, array: np.ndarray) -> tuple[str, str, tuple[int, ...]]:
+  def _publish(self, array: np.ndarray) -> tuple[str, str, tuple[int, ...], bool]:
     byte_B = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     pieces = [
       byte_B[at:][:_PIECE_BYTES].data for at in range(0, len(byte_B), _PIECE_BYTES)
@@ -51,13 +52,14 @@ class Cluster:
     digest = xxhash.xxh3_128()
     for piece in pieces:
       digest.update(piece)
+      workspace.relieve()
     path = f"{self.shared}/{digest.hexdigest()}"
     if path not in self._published:
       with remote.open_file(path, "wb") as file:
         for piece in pieces:
           file.write(piece)
       self._published.add(path)
-    return path, array.dtype.str, array.shape
+    return path, array.dtype.str, array.shape, array.flags.writeable
 
   def pack(self, value: Any) -> bytes:
     """Pickles a value, closures included, leaving its large arrays in the folder."""
@@ -83,9 +85,9 @@ class Cluster:
       for item in items:
         pending.append(self.client.submit(_call, packed, _Opaque(item), pure=False))
         if len(pending) > most:
-          yield pending.popleft().result()
+          yield _result(pending.popleft())
       while pending:
-        yield pending.popleft().result()
+        yield _result(pending.popleft())
     except KilledWorker as error:
       raise Error("The same task killed several workers. Lower --memory.") from error
     finally:
@@ -105,10 +107,12 @@ class _Unpacker(pickle.Unpickler):
 
 
 @functools.lru_cache(maxsize=8)
-def _mapped(path: str, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+def _mapped(
+  path: str, dtype: str, shape: tuple[int, ...], writable: bool
+) -> np.ndarray:
   with remote.local_file(path) as local:
-    # Copy-on-write, so that it is writable as the original was.
-    return np.asarray(np.memmap(local, dtype, "c", shape=shape))
+    # Read-only if the original was, or kernels would be compiled for it again.
+    return np.asarray(np.memmap(local, dtype, "c" if writable else "r", shape=shape))
 
 
 @functools.lru_cache(maxsize=1)
@@ -116,8 +120,35 @@ def _unpacked(packed: bytes) -> Callable[[Any], Any]:
   return _Unpacker(io.BytesIO(packed)).load()
 
 
-def _call(packed: bytes, item: _Opaque) -> Any:
-  return _unpacked(packed)(item.value)
+def _forget() -> None:
+  """Unmaps a finished run's files, which would otherwise keep their disk."""
+  _unpacked.cache_clear()
+  _mapped.cache_clear()
+
+
+_messages: contextvars.ContextVar[list[tuple[int, str]]]
+_messages = contextvars.ContextVar("messages")
+
+
+def _hold_back(record: logging.LogRecord) -> bool:
+  """Keeps what a task logs for the user, who cannot see a worker's log."""
+  if (messages := _messages.get(None)) is not None:
+    messages.append((record.levelno, record.getMessage()))
+  return messages is None
+
+
+def _call(packed: bytes, item: _Opaque) -> tuple[Any, list[tuple[int, str]]]:
+  progress.log.setLevel(logging.INFO)
+  progress.log.addFilter(_hold_back)
+  _messages.set(messages := list[tuple[int, str]]())
+  return _unpacked(packed)(item.value), messages
+
+
+def _result(future: Any) -> Any:
+  result, messages = future.result()
+  for level, message in messages:
+    progress.log.log(level, "%s", message)
+  return result
 
 
 def _can_read(path: str) -> bool:
@@ -145,6 +176,40 @@ def imap(
   """
   cluster = current()
   return cluster.imap(function, items) if cluster else parallel.imap(function, items)
+
+
+def imap_or_map(
+  function: Callable[[_Item], _Result], items: Iterable[_Item]
+) -> Iterator[_Result]:
+  """`imap` for a function that uses every core, and so needs no threads around it."""
+  return imap(function, items) if current() else map(function, items)
+
+
+def chain(
+  function: Callable[[_Item], Iterable[str]], items: Iterable[_Item]
+) -> Iterator[str]:
+  """Yields the text that a function yields for each item, in order, however long.
+
+  On a cluster, it waits its turn in the shared folder.
+  """
+  if (cluster := current()) is None:
+    yield from itertools.chain.from_iterable(map(function, items))
+    return
+  shared = cluster.shared
+
+  def write(item: _Item) -> str:
+    path = f"{shared}/text-{os.urandom(8).hex()}"
+    with remote.open_file(path, "wb") as file:
+      for text in function(item):
+        file.write(text.encode())
+    return path
+
+  for path in imap(write, items):
+    with io.TextIOWrapper(remote.open_file(path), "utf-8", newline="") as file:
+      while text := file.read(_SHARED_BYTES):
+        yield text
+    system, inner = remote.resolve(path)
+    system.rm(inner)
 
 
 @contextlib.contextmanager
@@ -213,3 +278,6 @@ def joined(address: Any, shared: str, scratch: str) -> Iterator[Cluster]:
       _cluster.reset(token)
       with contextlib.suppress(OSError):
         system.rm(inner, recursive=True)
+      if address != "local":
+        with contextlib.suppress(Exception):  # It must not hide why the run ended.
+          client.run(_forget, on_error="ignore")

@@ -4,12 +4,16 @@ A step is written for one device. Handing it a batch that is split across severa
 XLA run it on each and add up the gradients, so the result is the same up to rounding.
 """
 
+import contextlib
 import functools
+import threading
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_lock = threading.Lock()
 
 
 @functools.cache
@@ -17,9 +21,18 @@ def _mesh() -> Mesh:
   return Mesh(np.array(jax.local_devices()), ("batch",))
 
 
+def count() -> int:
+  return _mesh().size
+
+
+def turn() -> contextlib.AbstractContextManager:
+  """Lets one thread at a time run a split step, since two could deadlock."""
+  return _lock if count() > 1 else contextlib.nullcontext()
+
+
 def divisible(length: Any) -> Any:
   """Rounds a length up so that the devices can share it evenly."""
-  return -(-length // _mesh().size) * _mesh().size
+  return -(-length // count()) * count()
 
 
 def split(tree: Any, axis: int = 0) -> Any:

@@ -19,9 +19,7 @@ _REMEDY = "Free some space, or name another disk with --temp_dir."
 def _system_folder() -> str:
   try:
     return tempfile.gettempdir()
-  except (
-    FileNotFoundError
-  ):  # Nothing is writable, which matters only to a run that spills.
+  except FileNotFoundError:  # Nothing is writable, but the run may never spill.
     return os.curdir
 
 

@@ -78,7 +78,7 @@ class Sweeper:
   """
 
   def __init__(self, ceiling: int) -> None:
-    self._ceiling = ceiling
+    self._ceiling, self._floor = ceiling, 0
     self._maps: list[weakref.ref[mmap.mmap]] = []
     self._stopped = threading.Event()
     self._thread = threading.Thread(target=self._watch, daemon=True)
@@ -105,11 +105,18 @@ class Sweeper:
       if (mapped := reference()) is not None:
         mapped.madvise(mmap.MADV_DONTNEED)
 
-  def _watch(self) -> None:
-    floor = 0
-    while not self._stopped.wait(_POLL_SECONDS):
+  def check(self) -> None:
+    """Sweeps if it is time. A sweep that is under way holds the caller back."""
+    if not self._maps:
+      return
+    with self._lock:
+      size = resident()
       # Where other memory alone passes the ceiling, sweeping on would only thrash.
-      if (size := resident()) > max(self._ceiling, floor + self._ceiling // 16):
+      if size > max(self._ceiling, self._floor + self._ceiling // 16):
         self.sweep()
-        floor = resident()
-      floor = min(floor, size)
+        self._floor = resident()
+      self._floor = min(self._floor, size)
+
+  def _watch(self) -> None:
+    while not self._stopped.wait(_POLL_SECONDS):
+      self.check()

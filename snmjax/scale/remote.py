@@ -18,6 +18,11 @@ def is_url(path: str | os.PathLike) -> bool:
   return isinstance(path, str) and _URL.match(path) is not None
 
 
+def is_file(path: str | os.PathLike) -> bool:
+  """Returns whether a path can be read again and again, as a pipe cannot."""
+  return is_url(path) or (path != "-" and os.path.isfile(path))
+
+
 @contextlib.contextmanager
 def _explained(url: str) -> Iterator[None]:
   try:
@@ -52,6 +57,9 @@ def local_file(path: str | os.PathLike) -> Iterator[str | os.PathLike]:
   if not is_url(path):
     yield path
     return
+  if str(path).startswith("file://"):
+    yield resolve(str(path))[1]
+    return
   with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
     copy = os.path.join(folder, os.path.basename(path) or "file")
     with open_file(path) as source, open(copy, "wb") as target, _explained(str(path)):
@@ -63,7 +71,7 @@ def local_file(path: str | os.PathLike) -> Iterator[str | os.PathLike]:
 def replacing(url: str) -> Iterator[BinaryIO]:
   """Yields a file that is moved to `url` once it is whole."""
   system, inner = resolve(url)
-  partial = f"{inner}.{os.urandom(6).hex()}.partial"
+  partial = f"{inner}.partial"  # The next run overwrites what a killed one leaves.
   with _explained(url):
     try:
       with system.open(partial, "wb") as file:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import progress
+from snmjax import piecewise, progress
 from snmjax.counts import builder
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
@@ -18,6 +18,10 @@ class Counted(NamedTuple):
   table: Table
   count_L: np.ndarray
   keep_L: np.ndarray | None = None
+
+
+def _above(count_L: np.ndarray, cutoff: int) -> np.ndarray:
+  return piecewise.apply(lambda count_N: count_N > cutoff, count_L)
 
 
 def count(
@@ -44,7 +48,7 @@ def count(
     yield Counted(
       counts.table,
       counts.count_L if counts.distinct_L is None else counts.distinct_L,
-      counts.count_L > cutoff if cutoff else None,
+      _above(counts.count_L, cutoff) if cutoff else None,
     )
     if continuation:
       word_N = counts.table.word_L

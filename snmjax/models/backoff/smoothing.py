@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, progress
+from snmjax import arrays, piecewise, progress
+from snmjax.counts import selection
 from snmjax.models import base
 from snmjax.models.backoff import discounting, normalizing, stupid
 from snmjax.models.backoff.counting import Counted
@@ -76,10 +77,17 @@ def _discounted(
   table, count_L, keep_L = counted
   share_L, leftover_R = discounting.discount(table, count_L, discounts)
   if keep_L is not None:
-    leftover_R = (leftover_R + table.row_sums(share_L * ~keep_L)).astype(np.float32)
-    table, keep_R = table.select(keep_L)
-    share_L, leftover_R = map(arrays.frozen, (share_L[keep_L], leftover_R[keep_R]))
+    lost_R = table.row_sums(piecewise.apply(lambda u, keep: u * ~keep, share_L, keep_L))
+    table, keep_R = selection.select(table, keep_L)
+    share_L = arrays.frozen(piecewise.kept(share_L, keep_L))
+    leftover_R = arrays.frozen(piecewise.apply(_leftovers, leftover_R, lost_R, keep_R))
   return Level(table, share_L, leftover_R, stored_L, discounts)
+
+
+def _leftovers(
+  taken_R: np.ndarray, lost_R: np.ndarray, keep_R: np.ndarray
+) -> np.ndarray:
+  return (taken_R + lost_R).astype(np.float32)[keep_R]
 
 
 def _backed_off(levels: Sequence[Level]) -> Backoff:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, parallel, workspace
-from snmjax.counts import spelling
+from snmjax import arrays, parallel, piecewise, workspace
+from snmjax.counts import selection, spelling
 from snmjax.counts.table import Table
 from snmjax.models import base, sums
 from snmjax.models.backoff import normalizing, suffixes
@@ -63,9 +63,10 @@ def estimate(
   levels: list[Level] = []
   if not normalize:
     for words, (table, share_L) in enumerate(zip(tables, shares, strict=True)):
-      score_L = arrays.frozen(np.log10(share_L) - np.float32(words * np.log10(alpha)))
-      none_R = arrays.frozen(np.zeros(table.rows, np.float32))
-      levels.append(Level(table, score_L, none_R, count_L=counts[words]))
+      score_L = _log_scores(share_L, words * np.log10(alpha))
+      none_R = workspace.empty(table.rows, np.float32)
+      none_R[:] = 0
+      levels.append(Level(table, score_L, arrays.frozen(none_R), count_L=counts[words]))
     return RawScores(levels, alpha)
   total_R = np.ones(1)
   for words, context_RxK in enumerate(spelling.contexts(tables)):
@@ -76,13 +77,25 @@ def estimate(
   return Backoff(levels)
 
 
+def _log_scores(share_L: np.ndarray, less: float) -> np.ndarray:
+  return arrays.frozen(
+    piecewise.apply(lambda u: np.log10(u) - np.float32(less), share_L)
+  )
+
+
 def _relative_frequencies(counted: Counted) -> tuple[Table, np.ndarray]:
-  table, count_L = counted.table, np.maximum(counted.count_L, 1)
-  total_R = table.row_sums(count_L).astype(np.float32)
-  share_L = np.divide(count_L, total_R.repeat(table.row_lengths()), dtype=np.float32)
-  if counted.keep_L is None:
-    return table, share_L
-  return table.select(counted.keep_L)[0], share_L[counted.keep_L]
+  table, count_L, keep_L = counted
+
+  def divide(rows: range) -> np.ndarray:
+    part, links = table.part(rows)
+    count_N = np.maximum(count_L[links], 1)
+    total_R = part.row_sums(count_N).astype(np.float32)
+    share_N = np.divide(count_N, total_R.repeat(part.row_lengths()), dtype=np.float32)
+    return share_N if keep_L is None else share_N[keep_L[links]]
+
+  parts = parallel.imap(divide, table.row_spans())
+  share_L = workspace.concatenate(parts, np.float32, table.links)
+  return table if keep_L is None else selection.select(table, keep_L)[0], share_L
 
 
 def _divided(

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from snmjax import arrays
-from snmjax.counts import lookup
+from snmjax import arrays, piecewise
+from snmjax.counts import lookup, selection
 from snmjax.models.backoff.counting import Counted
 from snmjax.text.events import Text
 
@@ -47,21 +47,26 @@ def gather(orders: Sequence[Counted], text: Text) -> list[Evidence]:
   matches = lookup.match_ngrams([each.table for each in orders], text, range(len(text)))
   for words, (event_F, row_F, link_F) in enumerate(matches):
     table, count_L, keep_L = orders[words]
-    kept_L = count_L if keep_L is None else count_L * keep_L
+    kept_L = (
+      count_L if keep_L is None else piecewise.apply(np.multiply, count_L, keep_L)
+    )
     row_U, first_U, index_F = np.unique(row_F, return_index=True, return_inverse=True)
-    owner_M, link_M = table.links_of(row_U)
-    total_U = np.bincount(owner_M, count_L[link_M], len(row_U))
-    total_Fx1 = total_U[index_F, None]
-
+    total_U, lower_row_U = np.zeros(len(row_U)), lower_row_E[event_F[first_U]]
     row_Ux4, shorter_Ux4 = np.zeros((2, len(row_U), 4))
-    np.add.at(row_Ux4, owner_M, _columns(kept_L[link_M]))
-    if words:
-      lower = orders[words - 1]
-      lower_row_M = lower_row_E[event_F[first_U]][owner_M]
-      lower_link_M = lower.table.find_links(lower_row_M, table.word_L[link_M])
-      shorter_M = lower.count_L[lower_link_M] * (kept_L[link_M] > 0)
-      np.add.at(shorter_Ux4, owner_M, _columns(shorter_M))
+    for some_U in selection.in_pieces(table, row_U):
+      index_M, link_M = table.links_of(row_U[some_U])
+      owner_M = some_U[index_M]
+      total_U[some_U] = np.bincount(index_M, count_L[link_M], len(some_U))
+      np.add.at(row_Ux4, owner_M, _columns(kept_L[link_M]))
+      if words:
+        lower = orders[words - 1]
+        lower_link_M = lower.table.find_links(
+          lower_row_U[owner_M], table.word_L[link_M]
+        )
+        shorter_M = lower.count_L[lower_link_M] * (kept_L[link_M] > 0)
+        np.add.at(shorter_Ux4, owner_M, _columns(shorter_M))
 
+    total_Fx1 = total_U[index_F, None]
     target_Ex4, row_Ex4, shorter_Ex4 = np.zeros((3, len(text), 4), np.float32)
     words_E = np.zeros(len(text), np.float32)
     target_Ex4[event_F] = _columns(arrays.gather(kept_L, link_F)) / total_Fx1

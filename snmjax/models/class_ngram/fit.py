@@ -2,12 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from snmjax import config as configs
 from snmjax import errors
+from snmjax.counts import builder
 from snmjax.features import classes
+from snmjax.features.pattern import Pattern
 from snmjax.models.backoff import counting, smoothing
 from snmjax.models.class_ngram.model import ClassNgram, in_classes
 from snmjax.text.corpus import Corpus
@@ -20,6 +21,15 @@ def check(config: ConfigDict) -> None:
     2 <= config.classes <= MAX_CLASSES, "classes", config.classes, f"2 to {MAX_CLASSES}"
   )
   errors.require(config.passes >= 0, "passes", config.passes, "0 or more")
+
+
+def patterns_of(config: ConfigDict) -> list[Pattern]:
+  """Returns the bigrams that are clustered, then the n-grams of classes."""
+  count = config.classes
+  return [Pattern.ngram(2)] + [
+    Pattern(tuple(range(1, words + 1)), (count,) * words, target_classes=count)
+    for words in range(config.order)
+  ]
 
 
 def transition_config(keep_counts: bool) -> dict[str, Any]:
@@ -35,5 +45,5 @@ def fit(corpus: Corpus, config: ConfigDict) -> ClassNgram:
   transitions = smoothing.smooth(
     list(orders)[::-1], transition_config(config.keep_counts)
   )
-  count_V = np.bincount(text.word_T, minlength=size)
+  count_V = builder.word_counts(text.word_T, size)
   return ClassNgram.build(class_V, count_V, transitions, config.keep_counts)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays
+from snmjax import arrays, piecewise
 from snmjax.models import base
 from snmjax.text.events import Text
 
@@ -58,4 +58,4 @@ class ClassNgram(base.Scorer):
 
 def in_classes(text: Text, class_V: np.ndarray) -> Text:
   """Returns a text with each word replaced by its class."""
-  return dataclasses.replace(text, word_T=class_V.take(text.word_T))
+  return dataclasses.replace(text, word_T=piecewise.apply(class_V.take, text.word_T))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from snmjax import arrays
+from snmjax.counts import builder
 from snmjax.features import classes
 from snmjax.models import hooks
 from snmjax.models.backoff import updating
@@ -26,7 +27,7 @@ def updater(scorer: ClassNgram, config: Mapping[str, Any]) -> hooks.Updater:
     (class_V,) = classes.place_new_words(
       {len(word_C): class_V}, text, is_new_V
     ).values()
-    count_V = np.bincount(text.word_T, minlength=size)
+    count_V = builder.word_counts(text.word_T, size)
     count_V[: len(scorer.count_V)] += scorer.count_V.astype(np.int64)
     transitions = add_classes(in_classes(text, class_V), len(word_C))
     return ClassNgram.build(class_V, count_V, transitions, keep=True)

@@ -4,7 +4,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from snmjax import arrays, errors, parallel, progress
-from snmjax.models.glm import buckets, counting
+from snmjax.features.pattern import Pattern
+from snmjax.models.glm import buckets, counting, lattice
 from snmjax.models.glm.model import Evidence, Glm, Node, Weights, gather_evidence
 from snmjax.text.corpus import Corpus
 from snmjax.text.events import Text
@@ -26,6 +27,10 @@ def check(config: ConfigDict) -> None:
   errors.require(0 <= fit.l2 < np.inf, "fit.l2", fit.l2, "0 or more")
   for key in ("learning_rate", "batch_size", "max_events"):
     errors.require(0 < fit[key] < np.inf, f"fit.{key}", fit[key], "a positive number")
+
+
+def patterns_of(config: ConfigDict) -> list[Pattern]:
+  return list(map(lattice.pattern_of, range(1 << (config.order - 1))))
 
 
 def fixed_weights(words: int, distance_bias: float) -> Weights:

@@ -9,18 +9,21 @@ weights multiplied out.
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, parallel, progress, workspace
+from snmjax import arrays, parallel, piecewise, progress, workspace
 from snmjax.counts import builder, records, spelling
 from snmjax.counts.builder import Counts
+from snmjax.features.pattern import Pattern
 from snmjax.models.backoff import discounting
 from snmjax.models.plre import low_rank, recipe
 from snmjax.models.plre.model import Level, Plre, Term, pattern_of
 from snmjax.models.plre.slices import Slices
+from snmjax.scale import checkpoints
 from snmjax.text.corpus import Corpus
 from snmjax.text.events import BOUNDARY, Text
 
@@ -28,6 +31,10 @@ FALLBACK_DISCOUNT = 0.5
 _HELDOUT_EVENTS = 100_000
 
 check = recipe.check
+
+
+def patterns_of(config: ConfigDict) -> list[Pattern]:
+  return [pattern_of(order + 1) for order in range(config.order)]
 
 
 def count_order(corpus: Corpus, order: int, top: int) -> Counts:
@@ -98,15 +105,14 @@ class Ladder:
 
   def term(self, j: int, rank: int, slices: Slices, config: ConfigDict) -> Term:
     """Returns d^j Z_j / c(h), for j from 1."""
-    scale_R = self.root**j / self.counts.table.row_sums(self.counts.count_L)
-    return low_rank.approximate(
-      slices,
-      lambda link_N: self.rung(j, link_N),
-      scale_R,
-      self.powers[j - 1],
-      rank,
-      config,
-    )
+
+    def approximate() -> Term:
+      total_R = self.counts.table.row_sums(self.counts.count_L)
+      scale_R = piecewise.apply(lambda total_N: self.root**j / total_N, total_R)
+      values, power = functools.partial(self.rung, j), self.powers[j - 1]
+      return low_rank.approximate(slices, values, scale_R, power, rank, config)
+
+    return checkpoints.stage("term", approximate)
 
 
 def ladders_of(corpus: Corpus, config: ConfigDict) -> Iterator[Ladder]:

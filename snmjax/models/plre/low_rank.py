@@ -1,15 +1,19 @@
 """Approximates every slice of a table at low rank: Parikh et al., Algorithm 2."""
 
+import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, parallel, progress, workspace
+from snmjax import arrays, parallel, piecewise, progress, workspace
 from snmjax.models.plre import nmf
 from snmjax.models.plre.model import Term
 from snmjax.models.plre.slices import Slices
+from snmjax.native import kernel
+from snmjax.scale import cluster, devices
 
 # Gives the matrix's value at each of some links.
 Values = Callable[[np.ndarray], np.ndarray]
@@ -17,6 +21,7 @@ Values = Callable[[np.ndarray], np.ndarray]
 _CHUNK_CELLS = 1 << 12
 _BATCH_CELLS = 1 << 13
 _CLOSED_FORM_CELLS = 1 << 18
+_SLICES_AT_ONCE = 1 << 18
 # Factorising this many cells of padding takes as long as compiling one more shape.
 _PADDING_PER_SHAPE = 1 << 17
 
@@ -33,16 +38,39 @@ class Batch(NamedTuple):
   rank: int
 
 
+class Solved(NamedTuple):
+  """Some slices' vectors, end to end: those of their rows, and of their columns."""
+
+  slice_B: np.ndarray
+  left_F: np.ndarray
+  right_G: np.ndarray
+
+
+def _slice_runs(slices: Slices) -> Iterator[np.ndarray]:
+  for span in parallel.spans(range(slices.lower.rows), _SLICES_AT_ONCE):
+    yield np.arange(span.start, span.stop)
+
+
 def slice_ranks(slices: Slices, rank: int, cells_per_rank: int) -> np.ndarray:
   """Returns each slice's rank. A small one, at full rank, would smooth nothing."""
-  rows_S, columns_S = slices.shape(np.arange(slices.lower.rows))
-  supported_S = -(-slices.cells_S // cells_per_rank)
-  return np.minimum(np.minimum(rows_S, columns_S), np.minimum(supported_S, rank))
+
+  def ranks(slice_B: np.ndarray) -> np.ndarray:
+    supported_B = np.minimum(-(-slices.cells_S[slice_B] // cells_per_rank), rank)
+    return np.minimum(np.minimum(*slices.shape(slice_B)), supported_B).astype(np.int16)
+
+  return workspace.concatenate(map(ranks, _slice_runs(slices)), np.int16)
+
+
+def rank_one_runs(slices: Slices, rank_S: np.ndarray) -> Iterator[np.ndarray]:
+  for slice_B in _slice_runs(slices):
+    if len(simple_B := slice_B[rank_S[slice_B] == 1]):
+      runs = piecewise.runs(slices.cells_S[simple_B], _CLOSED_FORM_CELLS)
+      yield from map(simple_B.take, runs)
 
 
 def batches(slices: Slices, rank_S: np.ndarray) -> Iterator[Batch]:
   """Groups the slices of rank 2 or more into few shapes, from the largest down."""
-  waiting_G = np.flatnonzero(rank_S > 1)
+  waiting_G = np.flatnonzero(piecewise.apply(lambda rank_B: rank_B > 1, rank_S))
   waiting_G = waiting_G[np.argsort(-slices.cells_S[waiting_G], kind="stable")]
   while len(waiting_G):
     cells = int(slices.cells_S[waiting_G[0]])
@@ -59,21 +87,15 @@ def batches(slices: Slices, rank_S: np.ndarray) -> Iterator[Batch]:
 
 
 def padded_entries(slices: Slices, values: Values, batch: Batch) -> nmf.Entries:
-  cells = slices.cells(batch.slice_B)
-  length = batch.chunks * batch.chunk_cells
-  length_B = arrays.padded(slices.cells_S[batch.slice_B], batch.matrices)
-  is_cell_BxM = np.arange(length) < length_B[:, None]
-
-  def padded(value_N: np.ndarray, dtype: type) -> np.ndarray:
-    value_BxM: np.ndarray = np.zeros(is_cell_BxM.shape, dtype)
-    value_BxM[is_cell_BxM] = value_N
-    return value_BxM.reshape(batch.matrices, batch.chunks, batch.chunk_cells)
-
-  return nmf.Entries(
-    padded(cells.row_N, np.int32),
-    padded(cells.column_N, np.int32),
-    padded(values(cells.link_N), np.float32),
-  )
+  shape = batch.matrices, batch.chunks, devices.divisible(batch.chunk_cells)
+  entries = nmf.Entries(*(np.zeros(shape, t) for t in (np.int32, np.int32, np.float32)))
+  first_B, done = arrays.offsets(slices.cells_S[batch.slice_B]), 0
+  for owner_N, row_N, column_N, link_N in slices.cells(batch.slice_B):
+    place_N = np.arange(done, done := done + len(link_N)) - first_B[owner_N]
+    place_N += owner_N * shape[1] * shape[2]
+    for padded, value_N in zip(entries, (row_N, column_N, values(link_N)), strict=True):
+      padded.put(place_N, value_N)
+  return entries
 
 
 def random_start(batch: Batch, rank_S: np.ndarray, seed: int) -> nmf.Factors:
@@ -92,6 +114,71 @@ def random_start(batch: Batch, rank_S: np.ndarray, seed: int) -> nmf.Factors:
   return nmf.Factors(factor(batch.rows), factor(batch.columns))
 
 
+@dataclasses.dataclass(frozen=True)
+class _Solver:
+  """Pure functions from slices to their factors, which any worker can run."""
+
+  slices: Slices
+  values: Values
+  scale_R: np.ndarray
+  rank_S: np.ndarray
+  config: ConfigDict
+
+  def rank_one(self, slice_B: np.ndarray) -> Solved:
+    """The best product is that of the row sums and the column sums, over the total."""
+    rows_B, columns_B = self.slices.shape(slice_B)
+    row_start_B, column_start_B = arrays.offsets(rows_B), arrays.offsets(columns_B)
+    sum_I, sum_J = np.zeros(row_start_B[-1]), np.zeros(column_start_B[-1])
+    for owner_N, row_N, column_N, link_N in self.slices.cells(slice_B):
+      value_N = self.values(link_N)
+      sum_I += np.bincount(row_start_B[owner_N] + row_N, value_N, len(sum_I))
+      sum_J += np.bincount(column_start_B[owner_N] + column_N, value_N, len(sum_J))
+    sum_I *= self.scale_R[self.slices.rows(slice_B)[2]]
+    sum_J /= np.add.reduceat(sum_J, column_start_B[:-1]).repeat(columns_B)
+    return Solved(slice_B, sum_I.astype(np.float32), sum_J.astype(np.float32))
+
+  def factorized(self, batch: Batch) -> Solved:
+    slices, settings = self.slices, self.config.nmf
+    entries = padded_entries(slices, self.values, batch)
+    start = random_start(batch, self.rank_S, self.config.seed)
+    with devices.turn():
+      factors = nmf.factorize(
+        devices.split(entries, axis=2),
+        start,
+        settings.steps,
+        settings.beta,
+        devices.count(),
+      )
+      left_BxIxK, right_BxJxK = map(np.asarray, factors)
+    lefts, rights = [], []
+    for b, (s, rows, columns) in enumerate(
+      zip(batch.slice_B, *slices.shape(batch.slice_B), strict=True)
+    ):
+      row_I, rank = slices.member_R[slices.first_S[s] :][:rows], self.rank_S[s]
+      sum_I = np.zeros(rows)
+      for row_N, value_N in zip(entries.row_CxN[b], entries.value_CxN[b], strict=True):
+        np.add.at(sum_I, row_N, value_N.astype(np.float64))
+      # Long float32 sums drift; the model must sum to one whatever the corpus's size.
+      sum_I *= self.scale_R[row_I]
+      lefts.append(_summing_to(left_BxIxK[b, :rows, :rank], sum_I))
+      rights.append(_summing_to(right_BxJxK[b, :columns, :rank].T, 1.0).T)
+    return Solved(
+      batch.slice_B, np.concatenate(lefts, None), np.concatenate(rights, None)
+    )
+
+
+@kernel
+def _scatter(
+  value_F: np.ndarray, start_R: np.ndarray, row_I: np.ndarray, value_N: np.ndarray
+) -> None:
+  """Writes the vectors of some rows, given end to end."""
+  done = 0
+  for row in row_I:
+    for place in range(start_R[row], start_R[row + 1]):
+      value_F[place] = value_N[done]
+      done += 1
+
+
 def approximate(
   slices: Slices,
   values: Values,
@@ -102,52 +189,24 @@ def approximate(
 ) -> Term:
   """Returns the slices at `rank` or below, each row multiplied by its scale."""
   rank_S = slice_ranks(slices, rank, config.nmf.cells_per_rank)
-  left_start_R = arrays.offsets(rank_S[slices.slice_R])
-  right_start_S = arrays.offsets(rank_S * slices.lower.row_lengths())
+  left_start_R = piecewise.offsets(piecewise.apply(rank_S.take, slices.slice_R))
+  start_S = slices.lower.start_R
+  right_start_S = piecewise.offsets(
+    piecewise.apply(lambda k, a, b: k * (b - a), rank_S, start_S[:-1], start_S[1:])
+  )
   left_F = workspace.empty(left_start_R[-1], np.float32)
   right_G = workspace.empty(right_start_S[-1], np.float32)
-
-  def solve_rank_one(slice_B: np.ndarray) -> None:
-    """The best product is that of the row sums and the column sums, over the total."""
-    cells = slices.cells(slice_B)
-    value_N = values(cells.link_N)
-    rows_B, columns_B = slices.shape(slice_B)
-    _, _, row_I = slices.rows(slice_B)
-    sum_I = np.bincount(arrays.offsets(rows_B)[cells.owner_N] + cells.row_N, value_N)
-    left_F[left_start_R[row_I]] = sum_I * scale_R[row_I]
-    value_N /= np.bincount(cells.owner_N, value_N)[cells.owner_N]
-    _, place_J = arrays.ranges(right_start_S[slice_B], right_start_S[slice_B + 1])
-    column_N = arrays.offsets(columns_B)[cells.owner_N] + cells.column_N
-    right_G[place_J] = np.bincount(column_N, value_N, len(place_J))
-
-  def solve(batch: Batch) -> None:
-    entries = padded_entries(slices, values, batch)
-    start = random_start(batch, rank_S, config.seed)
-    factors = nmf.factorize(entries, start, config.nmf.steps, config.nmf.beta)
-    left_BxIxK, right_BxJxK = map(np.asarray, factors)
-    for b, (s, rows, columns) in enumerate(
-      zip(batch.slice_B, *slices.shape(batch.slice_B), strict=True)
-    ):
-      row_I = slices.member_R[slices.first_S[s] :][:rows]
-      sum_I = np.bincount(entries.row_CxN[b].ravel(), entries.value_CxN[b].ravel())
-      # Long float32 sums drift; the model must sum to one whatever the corpus's size.
-      left_IxK = _summing_to(left_BxIxK[b, :rows, : rank_S[s]], sum_I * scale_R[row_I])
-      right_KxJ = _summing_to(right_BxJxK[b, :columns, : rank_S[s]].T, 1.0)
-      left_F[left_start_R[row_I, None] + np.arange(rank_S[s])] = left_IxK
-      right_G[right_start_S[s] : right_start_S[s + 1]] = right_KxJ.T.ravel()
-
-  simple_B = np.flatnonzero(rank_S == 1)
-  piece_B = np.cumsum(slices.cells_S[simple_B]) // _CLOSED_FORM_CELLS
-  if len(simple_B):
-    parallel.run(
-      solve_rank_one, np.split(simple_B, np.flatnonzero(np.diff(piece_B)) + 1)
-    )
+  solver = _Solver(slices, values, scale_R, rank_S, config)
   plan = list(batches(slices, rank_S))
-  for _ in progress.track(
-    parallel.imap(solve, plan), "Factorising", "batch", len(plan)
+  factorized = cluster.imap(solver.factorized, plan)
+  for solved in itertools.chain(
+    cluster.imap(solver.rank_one, rank_one_runs(slices, rank_S)),
+    progress.track(factorized, "Factorising", "batch", len(plan)),
   ):
-    pass
-  stored = (arrays.narrow(left_start_R), left_F, arrays.narrow(right_start_S), right_G)
+    _scatter(left_F, left_start_R, slices.rows(solved.slice_B)[2], solved.left_F)
+    _scatter(right_G, right_start_S, solved.slice_B, solved.right_G)
+  left_start_R, right_start_S = map(piecewise.narrow, (left_start_R, right_start_S))
+  stored = left_start_R, left_F, right_start_S, right_G
   return Term(power, rank, *map(arrays.frozen, stored))
 
 

@@ -1,5 +1,6 @@
 """Non-negative factorisation of sparse matrices under generalized KL divergence."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ class Factors(NamedTuple):
   right_JxK: Array
 
 
-def step(entries: Entries, factors: Factors, beta: float) -> Factors:
+def step(entries: Entries, factors: Factors, beta: float, parts: int = 1) -> Factors:
   """Takes one EM step. At beta = 1 it never raises gKL(matrix || left @ right.T).
 
   Each entry is shared among the components in proportion to what they predict for it,
@@ -36,6 +37,9 @@ def step(entries: Entries, factors: Factors, beta: float) -> Factors:
 
   The predictions are first raised to `beta`. Below 1 this is tempered EM, which is not
   in the paper: softer shares keep a high rank from fitting noise.
+
+  Each chunk is cut into `parts` that are summed apart, so that devices which hold a
+  part each need to meet only once a step.
   """
   factors = jax.tree.map(lambda factor: factor**beta, factors)
 
@@ -49,16 +53,27 @@ def step(entries: Entries, factors: Factors, beta: float) -> Factors:
       sums.right_JxK.at[column_N].add(share_NxK, mode=_IN_BOUNDS),
     ), None
 
-  sums, _ = jax.lax.scan(add_shares, jax.tree.map(jnp.zeros_like, factors), entries)
+  def summed(entries: Entries) -> Factors:
+    return jax.lax.scan(add_shares, jax.tree.map(jnp.zeros_like, factors), entries)[0]
+
+  if parts == 1:
+    sums = summed(entries)
+  else:
+    cut = jax.tree.map(lambda x: x.reshape(len(x), parts, -1), entries)
+    sums = jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(summed, in_axes=1)(cut))
   total_K = jnp.maximum(sums.right_JxK.sum(axis=0), _TINY)
   return Factors(sums.left_IxK, sums.right_JxK / total_K)
 
 
-@jax.jit
-def factorize(entries: Entries, start: Factors, steps: int, beta: float) -> Factors:
+@functools.partial(jax.jit, static_argnums=4)
+def factorize(
+  entries: Entries, start: Factors, steps: int, beta: float, parts: int = 1
+) -> Factors:
   """Factorises a batch of matrices, which lie along the first axis of every array."""
 
   def one(entries: Entries, start: Factors) -> Factors:
-    return jax.lax.fori_loop(0, steps, lambda _, now: step(entries, now, beta), start)
+    return jax.lax.fori_loop(
+      0, steps, lambda _, now: step(entries, now, beta, parts), start
+    )
 
   return jax.vmap(one)(entries, start)

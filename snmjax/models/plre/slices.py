@@ -1,17 +1,20 @@
 """Reads an n-gram table as matrices, one for each context of the order below."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays
+from snmjax import arrays, piecewise, workspace
+from snmjax.counts import selection
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
+from snmjax.native import kernel
 
 
 class Cells(NamedTuple):
-  """The N non-zeros of some slices, ordered by slice and then by row."""
+  """N non-zeros of some slices, in whole rows, ordered by slice and then by row."""
 
   owner_N: np.ndarray  # Which of the slices that were asked for.
   row_N: np.ndarray  # Rows and columns count from 0 in each slice.
@@ -45,15 +48,16 @@ class Slices:
   @classmethod
   def of(cls, table: Table, lower: Table, context_RxK: np.ndarray) -> "Slices":
     """Groups a table's rows, given their words from the oldest on."""
-    slice_R = lower.find_rows(fingerprints.context_keys(context_RxK[:, 1:]))
-    return cls(
-      table,
-      lower,
-      slice_R,
-      np.argsort(slice_R, kind="stable"),
-      arrays.offsets(np.bincount(slice_R, minlength=lower.rows)),
-      np.bincount(slice_R, table.row_lengths(), lower.rows).astype(np.int64),
+    slice_R = piecewise.apply(
+      lambda words_NxK: lower.find_rows(fingerprints.context_keys(words_NxK[:, 1:])),
+      context_RxK,
     )
+    member_R, first_S, cells_S = (
+      workspace.empty(size, np.int64)
+      for size in (table.rows, lower.rows + 1, lower.rows)
+    )
+    _group(table.start_R, slice_R, member_R, first_S, cells_S)
+    return cls(table, lower, slice_R, member_R, first_S, cells_S)
 
   def rows(self, slice_B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Lists some slices' rows: the index into slice_B, place there, and table row."""
@@ -61,17 +65,40 @@ class Slices:
     owner_I, member_I = arrays.ranges(first_B, self.first_S[slice_B + 1])
     return owner_I, member_I - first_B[owner_I], self.member_R[member_I]
 
-  def cells(self, slice_B: np.ndarray) -> Cells:
+  def cells(self, slice_B: np.ndarray) -> Iterator[Cells]:
+    """Yields some slices' cells in pieces: the bigrams are all one slice."""
     owner_I, place_I, row_I = self.rows(slice_B)
-    index_N, link_N = self.table.links_of(row_I)
-    owner_N = owner_I[index_N]
-    slice_N = slice_B[owner_N]
-    below_N = self.lower.find_links(slice_N, self.table.word_L[link_N])
-    column_N = below_N - self.lower.start_R[slice_N]
-    return Cells(owner_N, place_I[index_N], column_N, link_N)
+    for some_I in selection.in_pieces(self.table, row_I):
+      index_N, link_N = self.table.links_of(row_I[some_I])
+      index_N += some_I[0]
+      owner_N = owner_I[index_N]
+      slice_N = slice_B[owner_N]
+      below_N = self.lower.find_links(slice_N, self.table.word_L[link_N])
+      column_N = below_N - self.lower.start_R[slice_N]
+      yield Cells(owner_N, place_I[index_N], column_N, link_N)
 
   def shape(self, slice_B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns the numbers of rows and of columns."""
     start_S = self.lower.start_R
     columns_B = (start_S[slice_B + 1] - start_S[slice_B]).astype(np.int64)
     return self.first_S[slice_B + 1] - self.first_S[slice_B], columns_B
+
+
+@kernel
+def _group(
+  start_R: np.ndarray,
+  slice_R: np.ndarray,
+  member_R: np.ndarray,
+  first_S: np.ndarray,
+  cells_S: np.ndarray,
+) -> None:
+  """Fills the last three by a stable counting sort of the rows."""
+  first_S[:], cells_S[:] = 0, 0
+  for row in range(len(slice_R)):
+    first_S[slice_R[row]] += 1
+    cells_S[slice_R[row]] += start_R[row + 1] - start_R[row]
+  for s in range(1, len(first_S)):
+    first_S[s] += first_S[s - 1]
+  for row in range(len(slice_R) - 1, -1, -1):
+    first_S[slice_R[row]] -= 1
+    member_R[first_S[slice_R[row]]] = row

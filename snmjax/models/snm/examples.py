@@ -117,8 +117,9 @@ class Examples:
     self._all = _joined(pieces)
     self._term_start_R = arrays.offsets(self._all.terms_R)
     self._by_event_F = np.argsort(self._all.event_F, kind="stable")
-    features_E = np.bincount(self._all.event_F, minlength=event_E[-1] + 1)[event_E]
-    self._feature_start_E = arrays.offsets(features_E)
+    self._feature_start_E = np.searchsorted(
+      self._all.event_F[self._by_event_F], np.append(event_E, event_E[-1] + 1)
+    )
 
   def __len__(self) -> int:
     return len(self._feature_start_E) - 1
