@@ -148,7 +148,7 @@ def has_spilled() -> bool:
 
 
 def relieve() -> None:
-  """Hands mapped pages back if it is time. For loops that outrun the watching thread."""
+  """Hands mapped pages back if it is time. For loops that outrun the sweeper."""
   if is_open():
     current().relieve()
 

@@ -1,5 +1,6 @@
 """Real worker processes on loopback give the model that one process gives."""
 
+import json
 import logging
 import os
 import signal
@@ -11,7 +12,6 @@ import psutil
 import pytest
 
 import snmjax
-from snmjax import config
 from snmjax.cli import main
 from snmjax.counts import builder, shuffle
 from snmjax.scale import cluster
@@ -47,17 +47,84 @@ def tasks_run(client):
   return client.run(lambda dask_worker: dask_worker.state.executed_count)
 
 
+@pytest.fixture
+def functions_sent(monkeypatch):
+  """The names of the functions that go to the workers."""
+  names, imap = set(), cluster.Cluster.imap
+
+  def recorded(self, function, items):
+    names.add(getattr(function, "func", function).__name__)
+    return imap(self, function, items)
+
+  monkeypatch.setattr(cluster.Cluster, "imap", recorded)
+  return names
+
+
 @pytest.mark.parametrize(
-  "name", sorted({"kn5", "snm5", "glm5_paper", "plre3"} & set(config.names()))
+  ("name", "overrides", "functions"),
+  [
+    ("kn5", {}, {"discount_shard"}),
+    ("snm5", {}, {"adjust"}),
+    ("plre3", {"ranks": (4, 1), "nmf.cells_per_rank": 50}, {"rank_one", "factorized"}),
+  ],
 )
-def test_a_cluster_gives_the_same_model(client, name, tmp_path):
+def test_a_cluster_gives_the_same_model(
+  client, name, overrides, functions, functions_sent, tmp_path
+):
   before = tasks_run(client)
   resources = snmjax.Resources(cluster=client.scheduler.address, temp_dir=tmp_path)
-  model = snmjax.train(helpers.TRAIN, helpers.VALID, name, resources=resources)
-  want = helpers.trained(name).score(helpers.TEST)
-  np.testing.assert_array_equal(model.score(helpers.TEST), want)
+  recipe = helpers.TRAIN, helpers.VALID, name, overrides | {"order": 3}
+  got = snmjax.train(*recipe, resources=resources).score(helpers.TEST)
+  np.testing.assert_array_equal(got, snmjax.train(*recipe).score(helpers.TEST))
+  assert functions_sent == {"scatter", "gather", *functions}
   assert all(count > before[worker] for worker, count in tasks_run(client).items())
   assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+  """Flags for a model and three texts, by paths that mean nothing to a worker."""
+  monkeypatch.chdir(tmp_path)
+  helpers.trained("kn5").save("model.snm")
+  texts = {"a": helpers.TRAIN, "b": ["w1 n\u00e9w", ""], "c": helpers.TEST}
+  joined = [line for lines in texts.values() for line in lines]
+  for name, lines in (texts | {"all": joined}).items():
+    (tmp_path / name).write_text("\n".join([*lines, ""]), "utf-8")
+  return ["--model=model.snm", *(f"--text={name}" for name in texts)]
+
+
+def output(capsys, *arguments):
+  assert main.main(arguments) == 0
+  return capsys.readouterr().out
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_many_files_are_scored_in_order(client, files, capsys, is_shared):
+  flags = files + [f"--cluster={client.scheduler.address}"] * is_shared
+  before = sum(tasks_run(client).values())
+  whole = output(capsys, "score", "--words", files[0], "--text=all")
+  assert output(capsys, "score", "--words", *flags) == whole
+
+  got = json.loads(output(capsys, "eval", "--json", *flags))
+  alone = {
+    name: json.loads(output(capsys, "eval", "--json", files[0], f"--text={name}"))
+    for name in ("a", "b", "c", "all")
+  }
+  assert got.pop("files") == [{"text": name} | alone[name] for name in "abc"]
+  del alone["all"]["perplexity_interval"]
+  assert got == pytest.approx(alone["all"])
+  assert sum(tasks_run(client).values()) - before == 6 * is_shared
+
+
+def test_what_a_worker_says_reaches_the_user(client, files, capsys, tmp_path):
+  (tmp_path / "records").write_text('{"text": "w1"}\n{oops\n')
+  flags = ["score", files[0], f"--cluster={client.scheduler.address}", "--field=text"]
+  assert main.main([*flags, "--text=records", "--skip_bad"]) == 0
+  assert "Skipped 1 of 2 records" in capsys.readouterr().err
+  assert main.main([*flags, "--text=records"]) == 1
+  assert "records, line 2: this is not JSON" in capsys.readouterr().err
+  assert main.main(flags) == 1
+  assert "Workers cannot read standard input" in capsys.readouterr().err
 
 
 def test_a_worker_may_die_midway(client, tmp_path):
@@ -108,3 +175,13 @@ def test_text_and_models_may_be_urls(capsys):
   assert main.main(["info", f"--model={out}"]) == 0
   assert main.main(["eval", f"--model={out}", "--text=memory://bucket/absent"]) == 1
   assert "memory://bucket/absent: no such file" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("url", ["memory://bucket/m.arpa.gz", "file://{}/m.arpa"])
+def test_an_arpa_file_may_be_a_url(url, capsys, tmp_path):
+  url, model = url.format(tmp_path), helpers.trained("kn5")
+  model.save(saved := f"file://{tmp_path}/m.snm")
+  output(capsys, "export", f"--model={saved}", f"--arpa={url}")
+  assert json.loads(output(capsys, "info", f"--model={url}", "--json"))["order"] == 5
+  got = snmjax.load(url).score(helpers.TEST)
+  np.testing.assert_allclose(got, model.score(helpers.TEST), atol=1e-4)

@@ -3,6 +3,8 @@
 import collections
 import pathlib
 import shutil
+import subprocess
+import sys
 
 import hypothesis
 import numpy as np
@@ -10,10 +12,11 @@ import pytest
 from hypothesis import strategies as st
 
 import snmjax
-from snmjax import config, models, workspace
-from snmjax.counts import builder, shuffle, sizes
+from snmjax import config, models, piecewise, workspace
+from snmjax.counts import builder, selection, shuffle, sizes
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
+from snmjax.formats import atomic
 from snmjax.scale import memory
 from tests import helpers
 
@@ -29,6 +32,8 @@ def cramped(monkeypatch, tmp_path):
   monkeypatch.setattr(workspace, "_ROOM_SHARE", 1e-4)
   monkeypatch.setattr(builder, "_CHUNK_RECORDS", 700)
   monkeypatch.setattr(shuffle, "_PARTITION_RECORDS", 100)
+  monkeypatch.setattr(piecewise, "_PIECE", 150)
+  monkeypatch.setattr(selection, "_PIECE_LINKS", 150)
   return snmjax.Resources(memory="16M", temp_dir=tmp_path)
 
 
@@ -40,6 +45,24 @@ def test_spilling_gives_the_same_model(name, request, tmp_path):
     assert workspace.has_spilled()
   assert not list(tmp_path.iterdir())
   np.testing.assert_array_equal(model.score(helpers.TEST), want)
+
+
+@pytest.mark.parametrize(
+  ("name", "overrides"),
+  [
+    ("kn5", {"cutoffs": (0, 1), "discount.tune": True}),
+    ("katz5", {"cutoffs": (0, 0, 1)}),
+    ("stupid5", {"cutoffs": (0, 0, 1), "stupid.normalize": False}),
+    ("stupid5", {"stupid.normalize": True}),
+    ("plre3", {"ranks": (1, 3), "nmf.cells_per_rank": 30}),
+  ],
+)
+def test_working_in_pieces_gives_the_same_model(name, overrides, request, monkeypatch):
+  recipe = helpers.TRAIN, helpers.VALID, name, overrides | {"order": 3}
+  want, spans = snmjax.train(*recipe).score(helpers.TEST), Table.row_spans
+  monkeypatch.setattr(Table, "row_spans", lambda table, _=0: spans(table, 150))
+  model = snmjax.train(*recipe, resources=request.getfixturevalue("cramped"))
+  np.testing.assert_allclose(model.score(helpers.TEST), want, rtol=1e-6)
 
 
 def test_a_crowded_row_is_merged_in_passes(cramped, monkeypatch):
@@ -69,6 +92,34 @@ def test_temporary_files_go_after_a_failure(cramped, monkeypatch, tmp_path, fail
   with pytest.raises(failure):
     snmjax.train(helpers.TRAIN, config="kn5", resources=cramped)
   assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("most", [100, 20_000])
+def test_a_full_disk_is_explained(cramped, tmp_path, most):
+  resource = pytest.importorskip("resource")
+  helpers.trained("kn5")  # Compiled code must be written before the limit.
+  limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+  resource.setrlimit(resource.RLIMIT_FSIZE, (most, limits[1]))
+  try:
+    with pytest.raises(snmjax.Error, match=r"temporary files in .*--temp_dir"):
+      snmjax.train(helpers.TRAIN * 3, config="kn5", resources=cramped)
+  finally:
+    resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+  assert not list(tmp_path.iterdir())
+
+
+def test_a_killed_runs_partial_file_goes_and_a_live_ones_stays(tmp_path):
+  killed = (
+    "import os, sys; from snmjax.formats import atomic\n"
+    "with atomic.replacing(sys.argv[1]): os.kill(os.getpid(), 9)"
+  )
+  subprocess.run([sys.executable, "-c", killed, path := tmp_path / "[model]"])
+  assert len(list(tmp_path.glob(".*.partial"))) == 1
+  with atomic.replacing(path) as file:
+    file.write(b"whole")
+    atomic.check_writable(path)
+  assert list(tmp_path.iterdir()) == [path]
+  assert path.read_bytes() == b"whole"
 
 
 @hypothesis.settings(
