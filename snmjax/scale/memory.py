@@ -1,12 +1,14 @@
 """How much memory there is, and keeping mapped files from using it up."""
 
 import contextlib
+import ctypes
+import functools
 import mmap
 import pathlib
 import re
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from snmjax.errors import Error
 
@@ -15,6 +17,8 @@ DEFAULT_SHARE = 0.7  # Of the memory that is available when a run starts.
 _UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 _SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+) ?(?:(%)|([kmgt]?)(?:i?b)?)", re.IGNORECASE)
 _POLL_SECONDS = 0.004
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
+_HOARD_BYTES = 8 << 20
 
 
 def _number_in(path: pathlib.Path, pattern: str = r"^(\d+)") -> int | None:
@@ -70,6 +74,18 @@ def resident() -> int:
   return (_number_in(pathlib.Path("/proc/self/statm"), r" (\d+)") or 0) * mmap.PAGESIZE
 
 
+@functools.cache
+def _heap_trimmer() -> Callable[[], object]:
+  """Returns what hands freed memory back. glibc keeps up to 64 MiB and more a thread."""
+  try:
+    libc = ctypes.CDLL(None)
+    for threshold in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+      libc.mallopt(threshold, _HOARD_BYTES)
+    return functools.partial(libc.malloc_trim, ctypes.c_size_t(0))
+  except (AttributeError, OSError):  # Other allocators hoard less.
+    return lambda: None
+
+
 class Sweeper:
   """Hands the pages of mapped files back to the system when the process grows too big.
 
@@ -101,6 +117,7 @@ class Sweeper:
     self._stopped.set()
 
   def sweep(self) -> None:
+    _heap_trimmer()()
     for reference in self._maps:
       if (mapped := reference()) is not None:
         mapped.madvise(mmap.MADV_DONTNEED)
