@@ -76,7 +76,7 @@ def resident() -> int:
 
 @functools.cache
 def _heap_trimmer() -> Callable[[], object]:
-  """Returns what hands freed memory back. glibc keeps up to 64 MiB and more a thread."""
+  """Returns what hands freed memory back. glibc keeps tens of MiB a thread."""
   try:
     libc = ctypes.CDLL(None)
     for threshold in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
