@@ -82,6 +82,15 @@ class Data:
       )
     return folder
 
+  def lists(self) -> list[pathlib.Path]:
+    """Returns the n-best lists and the references that stand beside its text."""
+    folder, found = self.folder() or pathlib.Path(self.corpus), []
+    for stem in ("nbest", "reference"):
+      if len(paths := list(folder.glob(f"{stem}.*"))) != 1:
+        raise Error(f"{folder} needs one file named like {stem}.txt or {stem}.tsv.")
+      found += paths
+    return found
+
   def whole(self, cache: pathlib.Path) -> Files:
     folder = self.folder()
     if folder is None:

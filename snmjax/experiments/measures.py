@@ -1,16 +1,22 @@
 """Measurements that several experiments share. Each makes a row from a `Lab`."""
 
+import dataclasses
 import pathlib
+import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from snmjax import mixing
+from snmjax import mixing, rescoring
+from snmjax.errors import Error
 from snmjax.experiments.design import Cell, Setup
 from snmjax.experiments.lab import Lab
+from snmjax.experiments.reports import gain
 from snmjax.tasks import prune
+
+_DIVERGED = re.compile(r"diverged in epoch \d+")
 
 
 def perplexity_of(log10_N: np.ndarray) -> float:
@@ -64,4 +70,71 @@ def pruned(lab: Lab, setup: Setup, keep: float, bits: int | None) -> dict[str, A
     "test": perplexity_of(model.score_tokens(lab.text(setup.data))),
     "parameters": model.info()["parameters"],
     "megabytes": size / 1e6,
+  }
+
+
+def unless_diverged(lab: Lab, setup: Setup) -> dict[str, Any]:
+  """`perplexity` and an `outcome`, for a model whose training may diverge."""
+  try:
+    row, notes = perplexity(lab, setup), lab.trained(setup)["warnings"]
+  except Error as error:
+    if not _DIVERGED.search(str(error)):
+      raise
+    row, notes = {}, [str(error)]
+  found = _DIVERGED.search(" ".join(notes))
+  return row | {
+    "outcome": found[0] if found else "stable",
+    "diverged": int(bool(found)),
+  }
+
+
+def compared(lab: Lab, baseline: Setup, setup: Setup) -> dict[str, Any]:
+  """Both test perplexities and the gain in percent, with 95% bootstrap intervals."""
+  found = lab.model(baseline).compare(lab.model(setup), lab.text(setup.data))
+  row = {}
+  for name, one in zip(("baseline", "test"), found.models, strict=True):
+    row |= _with_interval(name, one.perplexity, one.perplexity_interval)
+  high, low = (gain(1, ratio) for ratio in found.ratio_interval)
+  return row | _with_interval("gain", gain(1, found.perplexity_ratio), (low, high))
+
+
+def _with_interval(name: str, value: float, ends: Sequence[float]) -> dict[str, float]:
+  return {name: value, f"{name}_low": ends[0], f"{name}_high": ends[1]}
+
+
+def rescored(
+  lab: Lab,
+  setups: Sequence[Setup],
+  lists: Sequence[pathlib.Path],
+  unnormalized: bool = False,
+  tuned_for: Sequence[Setup] | None = None,
+) -> dict[str, Any]:
+  """WER or BLEU after reranking, on the half of the lists that is not tuned on.
+
+  Args:
+    lab: The lab.
+    setups: The models, whose log probabilities are features.
+    lists: The n-best lists and their references.
+    unnormalized: Takes raw scores from the models that have them.
+    tuned_for: Takes the weights that were tuned for these other models.
+  """
+
+  def reranked(setups: Sequence[Setup], weights: Any) -> dict[str, Any]:
+    def make() -> dict[str, Any]:
+      models = [lab.model(setup) for setup in setups]
+      found = rescoring.rescore(
+        models, lists[0], lists[1], weights=weights, unnormalized=unnormalized
+      )
+      assert found.report
+      return {"weights": found.weights, **dataclasses.asdict(found.report)}
+
+    return lab.remember(lab.key("rescored", setups, lists, unnormalized, weights), make)
+
+  found = reranked(setups, tuned_for and reranked(tuned_for, None)["weights"])
+  return {
+    "first": found["before"],
+    "oracle": found["oracle"],
+    **_with_interval(found["metric"], found["after"], found["after_interval"]),
+    **_with_interval("change", found["change"], found["change_interval"]),
+    "model_weight": [v for k, v in found["weights"].items() if "model" in k][-1],
   }

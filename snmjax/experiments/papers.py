@@ -1,6 +1,11 @@
 """Published settings that several experiments share."""
 
-from snmjax.experiments.data import BILLION_WORD
+from typing import Any
+
+from snmjax import errors
+from snmjax.config import get_config
+from snmjax.experiments.data import BILLION_WORD, Data
+from snmjax.experiments.design import Setup
 
 # Pelemans et al., Section 5. Every SNM of that paper is trained this way.
 LEAVE_ONE_OUT = {
@@ -13,3 +18,59 @@ LEAVE_ONE_OUT = {
 }
 SNM_BILLION_WORD = {"corpus": BILLION_WORD, **LEAVE_ONE_OUT}
 TINY_SNM = {"model.meta.table_size": 200_000}
+
+# Parts of a corpus that train in seconds. With singletons as <unk>, that word is about
+# as frequent in training as in the test, and favours no model that has held-out text.
+SMALL = {
+  "train_words": 100_000,
+  "valid_words": 33_000,
+  "test_words": 40_000,
+  "min_count": 2,
+}
+MEDIUM = SMALL | {"train_words": 200_000}
+
+# Pickhardt et al. keep singletons, and train on 80% of the sentences, drawn at random.
+GLM_WORDS = 400_000
+GLM_MODELS = {"MKN": "kn5", "GLM": "glm5_paper", "GLM, learned": "glm5"}
+GLM_NOTE = "Equal weights drop the nearest word as readily as the farthest."
+GLM_PAPER = {"corpus": "wiki-en"}
+
+# Chen et al., Table 1.
+MAXENT_FEATURES = {"n-grams": "maxent5", "skip-grams too": "maxent5_skip"}
+MAXENT_DEFAULT = SMALL | {"valid_words": 10_000, "test_words": 20_000}
+MAXENT_CUTOFF = {"cutoff.ngrams": 2, "cutoff.skips": 2}
+TINY_MAXENT = {"model.fit.epochs": 1}
+MAXENT_PAPER = {
+  "corpus": BILLION_WORD,
+  "model.fit.epochs": 40,
+  "model.fit.shards": 30,
+}
+
+# Parikh et al., Section 5. Their ranks are shares of the vocabulary.
+PLRE_DEFAULT = {"corpora": ("ptb", "russian"), "train_words": 400_000, "min_count": 2}
+PLRE_SMALL = {
+  "corpora": ("apnews", "news-commentary-ru"),
+  "min_count": 2,
+  "model.nmf.beta": 1.0,
+  "model.tune_ranks": (18, 38, 77, 90),
+}
+PLRE_LARGE = PLRE_SMALL | {
+  "corpora": ("gigaword", "wmt13-ru"),
+  "model.tune_ranks": (13, 65, 84, 130, 418, 837),
+}
+
+
+def sampled_maxent(features: str, loss: str, data: Data, **more: Any) -> Setup:
+  """Returns a MaxEnt model with the step sizes that suit its loss."""
+  errors.require_choice("features", features, MAXENT_FEATURES)
+  fit = get_config("maxent5_nce" if loss == "nce" else "maxent5").fit
+  overrides = {f"fit.{key}": fit[key] for key in ("learning_rate", "accumulator")}
+  return Setup(MAXENT_FEATURES[features], data, {"fit.loss": loss, **overrides, **more})
+
+
+def kn_and_plre(data: Data, order: int) -> dict[str, Setup]:
+  """Returns modified Kneser-Ney and PLRE, which has low-rank terms up to trigrams."""
+  return {
+    "int-MKN": Setup("kn5", data, {"order": order}),
+    "PLRE": Setup("plre3" if order <= 3 else "plre4", data, {"order": order}),
+  }

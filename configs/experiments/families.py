@@ -1,0 +1,37 @@
+"""One model of each family on several corpora, which no paper compares.
+
+snmjax experiment --config=families --workdir=runs/families
+
+To add corpora, put their folders in data_dir and list them in corpora.
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import measures, papers
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    **papers.SMALL,
+    corpora=("ptb", "sotu"),
+    models=("kn5", "class3", "snm5", "snm10_skip", "glm5", "plre3", "maxent5", "gated"),
+    tiny={"models": ("kn5", "snm5")},
+    paper={"corpora": ("ptb", "sotu", ex.BILLION_WORD)},
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  for corpus in config.corpora:
+    setups = {
+      name: ex.Setup(name, ex.Data.of(config, corpus)) for name in config.models
+    }
+    yield from measures.perplexity_cells(setups, corpus=corpus)
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.pivot("Test perplexity", ["model"], "corpus")

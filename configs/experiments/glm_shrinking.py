@@ -1,0 +1,65 @@
+"""The generalized LM as the training text shrinks (Pickhardt et al., Table 4).
+
+snmjax experiment --config=glm_shrinking --workdir=runs/glm_shrinking
+
+For the paper's scale, data_dir holds wiki-en/train.txt, which is split at random.
+Each size has its own vocabulary, so only models of one size compare.
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import papers, sequences
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    corpus="sotu",
+    train_words=papers.GLM_WORDS,
+    shares=(0.8, 0.08, 0.008),
+    orders=(3, 4, 5),
+    tiny={"shares": (0.8, 0.4), "orders": (3,)},
+    paper=papers.GLM_PAPER | {"shares": (0.8, 0.08, 0.008, 0.0008, 0.00008)},
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  for share in config.shares:
+    yield from sequences.cells(
+      ex.Data.of(config, train_share=share), config.orders, share=share
+    )
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.pivot(
+    "Perplexity of the sequences' last words",
+    ["train_words", "model"],
+    "order",
+    "last_word",
+  )
+  gains = sequences.gains(results, ["last_word"], "share")
+  yield ex.Plot(
+    "gain",
+    "Gain over modified Kneser-Ney, by order",
+    gains,
+    "train_words",
+    "gain",
+    panels="order",
+    log_x=True,
+  )
+  most, least = (
+    gains.value("gain", share=share, model="GLM", order=5)
+    for share in (max(config.shares), min(config.shares))
+  )
+  yield ex.Claim(
+    "The 5-gram GLM beats MKN, and by more as the text shrinks",
+    "10.5% to 25.7%",
+    "{:.1f}% to {:.1f}%",
+    (most, least),
+    0 < most < least,
+    papers.GLM_NOTE,
+  )

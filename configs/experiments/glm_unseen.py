@@ -1,0 +1,54 @@
+"""The generalized LM on seen and unseen sequences (Pickhardt et al., Table 5).
+
+snmjax experiment --config=glm_unseen --workdir=runs/glm_unseen
+
+For the paper's scale, data_dir holds wiki-en/train.txt, which is split at random.
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import papers, sequences
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    corpus="sotu",
+    train_words=papers.GLM_WORDS,
+    orders=(3, 4, 5),
+    tiny={"orders": (3,)},
+    paper=papers.GLM_PAPER,
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  yield from sequences.cells(ex.Data.of(config, train_share=0.8), config.orders)
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  parts = "last_word_seen", "last_word_unseen", "all_words_seen", "all_words_unseen"
+  yield results.table("Perplexity", "order", "model", "seen_share", *parts)
+  gains = sequences.gains(results, parts).where(order=5, model="GLM")
+  seen, unseen = (
+    gains.value("gain", protocol=f"last word {part}") for part in ("seen", "unseen")
+  )
+  yield ex.Claim(
+    "The 5-gram GLM beats MKN on unseen sequences",
+    "15.6%",
+    "{:.1f}%",
+    (unseen,),
+    unseen > 0,
+    papers.GLM_NOTE,
+  )
+  yield ex.Claim(
+    "On seen sequences it loses under 1%",
+    "-0.15%",
+    "{:.1f}%",
+    (seen,),
+    seen > -1,
+    "A 5-gram that was seen once takes much of its probability from the lower patterns.",
+  )

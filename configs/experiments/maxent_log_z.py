@@ -1,0 +1,54 @@
+"""How far the normaliser of a MaxEnt model varies (Chen et al., Section 5.1).
+
+snmjax experiment --config=maxent_log_z --workdir=runs/maxent_log_z
+
+Z is measured on the valid text.
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import measures, papers
+
+_LOSSES = "nce", "sampled_softmax"
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    **papers.MAXENT_DEFAULT,
+    features=tuple(papers.MAXENT_FEATURES),
+    tiny={"features": ("n-grams",), **papers.TINY_MAXENT},
+    paper=papers.MAXENT_PAPER,
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  for features in config.features:
+    setups = {
+      loss: papers.sampled_maxent(
+        features, loss, ex.Data.of(config), **papers.MAXENT_CUTOFF
+      )
+      for loss in _LOSSES
+    }
+    yield from measures.perplexity_cells(setups, features=features)
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.table(
+    "ln Z", "features", "model", "log_z_mean", "log_z_variance", "test"
+  )
+  for features in config.features:
+    nce, sampled = results.where(features=features).values(
+      *_LOSSES, metric="log_z_variance"
+    )
+    yield ex.Claim(
+      f"With {features}, ln Z has under half the variance by NCE as by sampled softmax",
+      "much smaller",
+      "{:.3f} against {:.3f}",
+      (nce, sampled),
+      nce < sampled / 2,
+    )

@@ -1,0 +1,82 @@
+"""Sampler, features and cut-off of MaxEnt models (Chen et al., Table 1).
+
+snmjax experiment --config=maxent_samplers --workdir=runs/maxent_samplers
+
+A cut-off of 2 keeps the links seen at least twice.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import measures, papers
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    **papers.MAXENT_DEFAULT,
+    features=tuple(papers.MAXENT_FEATURES),
+    cutoffs=(2, 3),
+    losses=("importance", "nce", "sampled_softmax"),
+    tiny={"features": ("n-grams",), "cutoffs": (2,), **papers.TINY_MAXENT},
+    paper=papers.MAXENT_PAPER,
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  for features, cutoff, loss in itertools.product(
+    config.features, config.cutoffs, config.losses
+  ):
+    cutoffs = {"cutoff.ngrams": cutoff, "cutoff.skips": cutoff}
+    setup = papers.sampled_maxent(features, loss, ex.Data.of(config), **cutoffs)
+    yield ex.Cell(
+      {"features": features, "cutoff": cutoff, "model": loss},
+      measures.unless_diverged,
+      setup,
+    )
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.table(
+    "Test perplexity", "features", "cutoff", "model", "parameters", "test", "outcome"
+  )
+  runs = results.where(model="importance").rows
+  diverged = sum(row["diverged"] for row in runs)
+  yield ex.Claim(
+    "Importance sampling diverges",
+    "in 4 runs of 4",
+    "in {} runs of {}",
+    (diverged, len(runs)) if runs else (),
+    diverged == len(runs),
+  )
+  plain, skips = (
+    results.where(features=features, cutoff=2) for features in papers.MAXENT_FEATURES
+  )
+  nce, sampled = plain.values("nce", "sampled_softmax")
+  yield ex.Claim(
+    "NCE is a little worse than sampled softmax: by under 10%",
+    "100.8 against 91.8",
+    "{:.1f} against {:.1f}",
+    (nce, sampled),
+    sampled < nce < 1.1 * sampled,
+  )
+  more = skips.value(model="sampled_softmax")
+  yield ex.Claim(
+    "Skip-grams lower the perplexity",
+    "91.8 to 83.5",
+    "{:.1f} to {:.1f}",
+    (sampled, more),
+    more < sampled,
+  )
+  cut = results.value(features="n-grams", cutoff=3, model="sampled_softmax")
+  yield ex.Claim(
+    "A higher cut-off raises it",
+    "91.8 to 103.2",
+    "{:.1f} to {:.1f}",
+    (sampled, cut),
+    cut > sampled,
+  )

@@ -1,0 +1,59 @@
+"""How much held-out text the adjustment needs (Chelba and Pereira, Sections 4.1, 5).
+
+snmjax experiment --config=multinomial_heldout --workdir=runs/multinomial_heldout
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import measures
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    heldout_words=(1000, 3000, 10_000, 33_000, 70_000),
+    tiny={"heldout_words": (200, 500)},
+    paper={"corpus": ex.BILLION_WORD},
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  for words in config.heldout_words:
+    setup = ex.Setup("snm5", ex.Data.of(config, valid_words=words))
+    yield ex.Cell(
+      {"model": "multinomial", "heldout_words": words}, measures.perplexity, setup
+    )
+  setup = ex.Setup("snm5_loo", ex.Data.of(config))
+  yield ex.Cell({"model": "leave-one-out"}, measures.perplexity, setup)
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.table("Perplexity", "model", "heldout_words", "test")
+  yield ex.Plot(
+    "heldout",
+    "SNM 5-gram, by the amount of held-out text",
+    results,
+    "heldout_words",
+    log_x=True,
+  )
+  some, more = (results.value(heldout_words=words) for words in (33_000, 70_000))
+  yield ex.Claim(
+    "33,000 held-out words suffice: 70,000 gain under 1% more",
+    "30,000 to 70,000 suffice",
+    "{:.1f} to {:.1f}",
+    (some, more),
+    ex.gain(some, more) < 1,
+  )
+  poisson = results.value(model="leave-one-out")
+  yield ex.Claim(
+    "With them, the multinomial loss does as well as leave-one-out",
+    "69.6 against 70.8",
+    "{:.1f} against {:.1f}",
+    (some, poisson),
+    some <= poisson,
+    "Leave-one-out learns lexicalised weights from all the training text.",
+  )

@@ -1,0 +1,78 @@
+"""Leave-one-out against held-out text, if mismatched (Chelba and Pereira, Table 4).
+
+snmjax experiment --config=multinomial_mismatch --workdir=runs/multinomial_mismatch \\
+  --config.data_dir=DIR
+
+data_dir holds brown/: one text file for each source, and valid and test texts (named
+like news.valid.txt) that most sources are unlike. The default is the Brown corpus by
+genre, tested on news. For the paper's scale, burmese/ holds web.txt and target.txt.
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import measures, papers
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    corpus="brown",
+    train_words=20_000,
+    min_count=2,
+    tiny={"train_words": 700, **papers.TINY_SNM},
+    paper={"corpus": "burmese", "model.meta.table_size": 200_000_000},
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  data = ex.Data.of(config)
+  yield from measures.perplexity_cells(
+    {
+      "KN5": ex.Setup("kn5", data),
+      "Katz5": ex.Setup("katz5", data),
+      "unadjusted": ex.Setup("snm5", data, {"meta.set": "none"}),
+      "leave-one-out": ex.Setup("snm5_loo", data),
+      "unlexicalized": ex.Setup("snm5", data),
+      "feature_only": ex.Setup("snm5", data, {"meta.set": "feature_only"}),
+      "lexicalized": ex.Setup(
+        "snm5", data, {"meta.set": "lexicalized", "fit.epochs": 1}
+      ),
+    }
+  )
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.table("Perplexity", "model", "valid", "test")
+  kn, raw, poisson, plain, lexical = results.values(
+    "KN5", "unadjusted", "leave-one-out", "unlexicalized", "lexicalized"
+  )
+  mild = "Genres of one corpus are far less mismatched than the paper's web text was."
+  best = min(plain, lexical)
+  yield ex.Claim(
+    "On mismatched text, held-out training beats leave-one-out and KN5",
+    "347 against 1,285 and 615",
+    "{:.1f} against {:.1f} and {:.1f}",
+    (best, poisson, kn),
+    best < min(poisson, kn),
+    mild,
+  )
+  yield ex.Claim(
+    "There, leave-one-out is worse than no adjustment",
+    "1,285 against 710",
+    "{:.1f} against {:.1f}",
+    (poisson, raw),
+    poisson > raw,
+    mild,
+  )
+  yield ex.Claim(
+    "There, lexicalised meta-features beat unlexicalised ones",
+    "352 against 559",
+    "{:.1f} against {:.1f}",
+    (lexical, plain),
+    lexical < plain,
+    mild,
+  )

@@ -1,0 +1,56 @@
+"""BLEU with PLRE in place of modified Kneser-Ney (Parikh et al., Table 4).
+
+snmjax experiment --config=plre_bleu --workdir=runs/plre_bleu \\
+  --config.data_dir=DIR
+
+data_dir holds nbest/mt/ with lm_train.txt, nbest.txt (from Moses) and reference.txt.
+The paper decodes; this reranks. As there, PLRE takes the weights that were tuned for
+Kneser-Ney. Half of the lists tune them, and the figures are of the others.
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import measures, papers
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    corpus="nbest/mt",
+    order=4,
+    tiny={"order": 3},
+    paper={"min_count": 2, "model.nmf.beta": 1.0},
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  data = ex.Data.of(config)
+  kn, plre = papers.kn_and_plre(data, config.order).values()
+  yield ex.Cell({"model": "int-MKN"}, measures.rescored, [kn], data.lists())
+  yield ex.Cell({"model": "PLRE"}, measures.rescored, [plre], data.lists(), False, [kn])
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.table(
+    "BLEU, and its change from the first hypotheses with a 95% interval",
+    "model",
+    "model_weight",
+    "first",
+    "bleu",
+    "change",
+    "change_low",
+    "change_high",
+  )
+  kn, plre = results.values("int-MKN", "PLRE", metric="bleu")
+  yield ex.Claim(
+    "PLRE in place of int-MKN raises BLEU",
+    "17.63 to 17.79",
+    "{:.2f} to {:.2f}",
+    (kn, plre),
+    plre > kn,
+    "The decoder already had a trigram of the same text, so reranking adds little.",
+  )

@@ -1,0 +1,52 @@
+"""PLRE 4-grams, with bootstrap intervals (Parikh et al., Table 2).
+
+snmjax experiment --config=plre_bootstrap --workdir=runs/plre_bootstrap \\
+  --config.data_dir=DIR
+
+data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add
+--config.corpora=ptb. For the paper's scale it holds gigaword/ and wmt13-ru/.
+The paper gives the deviation of 10 resamples; these are 95% intervals of 1,000.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import measures, papers
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    **papers.PLRE_DEFAULT,
+    orders=(4,),
+    tiny={"orders": (3,)},
+    paper=papers.PLRE_LARGE,
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  for corpus, order in itertools.product(config.corpora, config.orders):
+    setups = papers.kn_and_plre(ex.Data.of(config, corpus), order)
+    yield ex.Cell(
+      {"corpus": corpus, "order": order}, measures.compared, *setups.values()
+    )
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield ex.Table("Test perplexity of int-MKN (the baseline) and PLRE", results.rows)
+  for corpus, published in zip(config.corpora, ("2.9%", "8.6%"), strict=False):
+    found = [
+      results.value(key, corpus=corpus, order=4)
+      for key in ("gain", "gain_low", "gain_high")
+    ]
+    yield ex.Claim(
+      f"On {corpus}, the 4-gram's gain is beyond the noise of the test text",
+      published,
+      "{:.1f}% ({:.1f}% to {:.1f}%)",
+      found,
+      found[1] > 0,
+    )

@@ -1,0 +1,57 @@
+"""Tuning the ranks of PLRE's bigram and trigram (Parikh et al., Section 5.2).
+
+snmjax experiment --config=plre_ranks --workdir=runs/plre_ranks
+
+These use the paper's untempered objective. For its scale, data_dir holds apnews/.
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import measures, papers
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    train_words=papers.PLRE_DEFAULT["train_words"],
+    min_count=2,
+    ranks=(1, 4, 10, 50),
+    tiny={"ranks": (1, 4)},
+    paper={"corpus": "apnews", "min_count": 2, "ranks": (18, 90)},
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  data = ex.Data.of(config)
+  yield from measures.perplexity_cells({"int-MKN": ex.Setup("kn5", data, {"order": 3})})
+  for rank in config.ranks:
+    setups = {"PLRE": ex.Setup("plre3", data, {"ranks": (rank,), "nmf.beta": 1.0})}
+    yield from measures.perplexity_cells(setups, rank=rank)
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.table("Perplexity", "model", "rank", "parameters", "valid", "test")
+  yield ex.Plot("ranks", "PLRE trigram, by rank", results, "rank", "valid", log_x=True)
+  # The paper tries 0.1% and 0.5% of the vocabulary.
+  kn, size = (
+    results.value(model="int-MKN"),
+    results.value("vocabulary", model="int-MKN"),
+  )
+  tried = [
+    row
+    for row in results.where(model="PLRE").rows
+    if 0.001 <= row["rank"] / size <= 0.0051
+  ]
+  if tried:
+    best = min(tried, key=lambda row: row["valid"])
+    yield ex.Claim(
+      "A rank of 0.1% to 0.5% of the vocabulary is enough to beat int-MKN",
+      "95.2 against 100.1",
+      "{:.1f} against {:.1f}, at rank {}",
+      (best["test"], kn, best["rank"]),
+      best["test"] < kn,
+    )

@@ -1,0 +1,88 @@
+"""Skip-grams across sentences, in and out of domain (Pelemans et al., Table 4).
+
+snmjax experiment --config=snm_sentences --workdir=runs/snm_sentences
+
+The default has the lighter extractor of snm10_skip_sentence, and tests out of domain on
+speeches. For the paper's scale, data_dir holds afp/ (train.txt, and the check set as
+valid.txt and test.txt) and cna/ (train.txt, unused, and test.txt), in sentence order.
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.config import get_config as get_model_config
+from snmjax.experiments import measures, papers
+
+_LIGHT = get_model_config("snm10_skip_sentence").extractors.removeprefix(
+  get_model_config("snm10_skip").extractors
+)
+_PUBLISHED = """
+  skip_ngram_extractor {
+    skip_sentences: true min_context_words: 4 max_context_words: 4
+    max_remote_words: 2 max_skip_length: 10
+  }
+"""
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(
+    cells,
+    report,
+    **papers.SMALL,
+    other="sotu",
+    across=_LIGHT,
+    repeat=True,
+    models=("snm5_skip", "snm10_skip"),
+    tiny={"models": ("snm5",)},
+    paper=papers.LEAVE_ONE_OUT
+    | {
+      "corpus": "afp",
+      "other": "cna",
+      "across": _PUBLISHED,
+      "repeat": False,
+      "model.text.max_vocab": 56_000,
+      "model.fit.max_events": 10_000_000,
+      "model.meta.table_size": 10_000_000,
+    },
+  )
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  data = ex.Data.of(config, other=config.other)
+  setups = {name: ex.Setup(name, data) for name in ("kn5", "katz5", "snm5")}
+  for name in config.models:
+    extractors = get_model_config(name).extractors + config.across
+    setups[name] = ex.Setup(name, data)
+    setups[f"{name}, across sentences"] = ex.Setup(
+      name, data, {"extractors": extractors, "meta.repeat": config.repeat}
+    )
+  yield from measures.perplexity_cells(setups)
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.table(f"Perplexity; other is {config.other}", "model", "test", "other")
+  models = "kn5", "snm10_skip", "snm10_skip, across sentences"
+  for text, where, published in (
+    ("test", "In domain", "87.5 to 78.4"),
+    ("other", "Out of domain", "195.3 to 174.0"),
+  ):
+    _, within, across = results.values(*models, metric=text)
+    yield ex.Claim(
+      f"{where}, features across sentences improve SNM10-skip",
+      published,
+      "{:.1f} to {:.1f}",
+      (within, across),
+      across < within,
+    )
+  kn, _, across = results.values(*models)
+  gain = ex.gain(kn, across)
+  yield ex.Claim(
+    "In domain, that model beats KN5 by 20% or more",
+    "25%",
+    "{:.1f}%",
+    (gain,),
+    gain >= 20,
+    "The default has single words of three sentences, and a far smaller corpus.",
+  )

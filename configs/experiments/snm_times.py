@@ -1,0 +1,36 @@
+"""Training times of Kneser-Ney and SNM (Pelemans et al., Section 5.4).
+
+snmjax experiment --config=snm_times --workdir=runs/snm_times
+"""
+
+from collections.abc import Iterator
+
+from ml_collections import ConfigDict
+
+from snmjax import experiments as ex
+from snmjax.experiments import measures, papers
+
+
+def get_config() -> ConfigDict:
+  return ex.new_config(cells, report, **papers.MEDIUM, paper=papers.SNM_BILLION_WORD)
+
+
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  models = {"KN5": "kn5", "SNM5": "snm5_loo", "SNM10-skip": "snm10_skip"}
+  data = ex.Data.of(config)
+  yield from measures.perplexity_cells(
+    {label: ex.Setup(name, data) for label, name in models.items()}
+  )
+
+
+def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  yield results.table("CPU time", "model", "train_seconds", "test")
+  kn, five, ten = results.values("KN5", "SNM5", "SNM10-skip", metric="train_seconds")
+  yield ex.Claim(
+    "SNM5 trains in under 10 times KN5's time, and SNM10-skip in under 100 times",
+    "4.1 and 17.4 times",
+    "{:.1f} and {:.1f} times",
+    (five / kn, ten / kn),
+    five < 10 * kn and ten < 100 * kn,
+    "On a small text, compiling the JAX functions outlasts all of KN5's training.",
+  )
