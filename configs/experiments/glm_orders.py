@@ -43,24 +43,24 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield results.pivot(
-    "Perplexity of the sequences' last words", ["corpus", "model"], "order", "last_word"
+    "Perplexity of the sampled sequences", ["corpus", "model"], "order", "all_words"
   )
   gains = sequences.gains(results, sequences.PROTOCOLS, "corpus")
   yield gains.pivot(
     "Gain over MKN, in percent", ["corpus", "model", "protocol"], "order", "gain"
   )
-  last = gains.where(protocol="last word")
+  own = gains.where(protocol="all words")
   yield ex.Plot(
     "gain",
     "Gain over modified Kneser-Ney on sampled sequences",
-    last,
+    own,
     "order",
     "gain",
     panels="corpus",
   )
   for corpus in config.corpora:
     three, five = (
-      last.value("gain", corpus=corpus, model="GLM", order=order) for order in (3, 5)
+      own.value("gain", corpus=corpus, model="GLM", order=order) for order in (3, 5)
     )
     yield ex.Claim(
       f"On {corpus}, the GLM beats MKN, and by more at order 5 than at 3",

@@ -15,6 +15,14 @@ from snmjax import experiments as ex
 from snmjax.experiments import papers, sequences
 
 _PAPER = "random sentences"
+_FINDING = """
+  The protocol does not explain the published gain. Scoring all of a sequence's words
+  does explain why the published perplexities fall so fast with the order: the first
+  words have little context. It shrinks the GLM's loss too, but leaves it a loss. One
+  revision of KneserNeySmoother.java in the authors' toolkit scores sequences that way.
+  It also sums n lower patterns, one without the predicted word, and divides by n - 1,
+  so its scores need not sum to one. We do not know which revision gave their figures.
+"""
 
 
 def get_config() -> ConfigDict:
@@ -58,7 +66,7 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{1:.1f}% on last words, {2:.1f}% on all words; {0:.1f}% on sentences",
     found,
     max(found[1:]) > 0,
-    "The protocol does not explain the published gain.",
+    _FINDING,
   )
   baseline = results.where(split=_PAPER, model="MKN")
   falls = [

@@ -36,12 +36,12 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield results.pivot(
-    "Perplexity of the sequences' last words",
+    "Perplexity of the sampled sequences",
     ["train_words", "model"],
     "order",
-    "last_word",
+    "all_words",
   )
-  gains = sequences.gains(results, ["last_word"], "share")
+  gains = sequences.gains(results, ["all_words"], "share")
   yield ex.Plot(
     "gain",
     "Gain over modified Kneser-Ney, by order",

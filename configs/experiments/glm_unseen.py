@@ -30,11 +30,11 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
-  parts = "last_word_seen", "last_word_unseen", "all_words_seen", "all_words_unseen"
+  parts = "all_words_seen", "all_words_unseen"
   yield results.table("Perplexity", "order", "model", "seen_share", *parts)
   gains = sequences.gains(results, parts).where(order=5, model="GLM")
   seen, unseen = (
-    gains.value("gain", protocol=f"last word {part}") for part in ("seen", "unseen")
+    gains.value("gain", protocol=f"all words {part}") for part in ("seen", "unseen")
   )
   yield ex.Claim(
     "The 5-gram GLM beats MKN on unseen sequences",
@@ -50,5 +50,5 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f}%",
     (seen,),
     seen > -1,
-    "A 5-gram that was seen once takes much of its probability from the lower patterns.",
+    "A 5-gram that was seen once takes much of its probability from lower patterns.",
   )

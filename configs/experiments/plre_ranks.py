@@ -10,14 +10,13 @@ from collections.abc import Iterator
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
-from snmjax.experiments import measures, papers
+from snmjax.experiments import measures
 
 
 def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    train_words=papers.PLRE_DEFAULT["train_words"],
     min_count=2,
     ranks=(1, 4, 10, 50),
     tiny={"ranks": (1, 4)},

@@ -30,7 +30,7 @@ def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    **papers.SMALL,
+    **papers.SMALL | {"train_words": 200_000},
     other="sotu",
     across=_LIGHT,
     repeat=True,

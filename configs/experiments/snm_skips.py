@@ -14,7 +14,7 @@ from snmjax.experiments import measures, papers
 
 
 def get_config() -> ConfigDict:
-  return ex.new_config(cells, report, **papers.MEDIUM, paper=papers.SNM_BILLION_WORD)
+  return ex.new_config(cells, report, paper=papers.SNM_BILLION_WORD)
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:

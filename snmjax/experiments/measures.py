@@ -25,6 +25,7 @@ def perplexity_of(log10_N: np.ndarray) -> float:
 
 def perplexity(lab: Lab, setup: Setup) -> dict[str, Any]:
   """Each text's perplexity, under its name, and the model's size and training time."""
+  lab.text(setup.data, "test")  # Refuses a corpus without one before any training.
   found = lab.trained(setup)
   info = found["info"]
   extras = "meta_feature_weights", "epochs", "log_z_mean", "log_z_variance"

@@ -27,10 +27,9 @@ SMALL = {
   "test_words": 40_000,
   "min_count": 2,
 }
-MEDIUM = SMALL | {"train_words": 200_000}
 
 # Pickhardt et al. keep singletons, and train on 80% of the sentences, drawn at random.
-GLM_WORDS = 400_000
+GLM_WORDS = 1_500_000
 GLM_MODELS = {"MKN": "kn5", "GLM": "glm5_paper", "GLM, learned": "glm5"}
 GLM_NOTE = "Equal weights drop the nearest word as readily as the farthest."
 GLM_PAPER = {"corpus": "wiki-en"}
@@ -47,7 +46,7 @@ MAXENT_PAPER = {
 }
 
 # Parikh et al., Section 5. Their ranks are shares of the vocabulary.
-PLRE_DEFAULT = {"corpora": ("ptb", "russian"), "train_words": 400_000, "min_count": 2}
+PLRE_DEFAULT = {"corpora": ("ptb", "russian"), "train_words": 900_000, "min_count": 2}
 PLRE_SMALL = {
   "corpora": ("apnews", "news-commentary-ru"),
   "min_count": 2,

@@ -71,8 +71,9 @@ class Plot:
       for axes in every:
         _spread_labels(axes)
     elif lines:
+      columns = len(lines) if len(lines) <= 4 else 3
       figure.legend(
-        lines.values(), lines, loc="outside lower center", ncols=3, frameon=False
+        lines.values(), lines, loc="outside lower center", ncols=columns, frameon=False
       )
     return figure
 

@@ -142,20 +142,25 @@ def report_of(experiment: Experiment, results: Results) -> list[Table | Plot | C
   )
 
 
+def claims_markdown(items: Sequence[Table | Plot | Claim]) -> list[str]:
+  """Returns a table of the claims, and the notes of those that failed."""
+  claims = [item for item in items if isinstance(item, Claim)]
+  notes = [c.note for c in claims if c.note and c.row()["held"] == "no"]
+  table = [Table("", [claim.row() for claim in claims]).markdown()] if claims else []
+  return table + [f"{escaped(note)}\n" for note in dict.fromkeys(notes)]
+
+
 def write_report(
   experiment: Experiment, results: Results, workdir: pathlib.Path
 ) -> None:
-  parts, claims = [f"# {escaped(experiment.name)}\n"], []
-  for item in report_of(experiment, results):
-    if isinstance(item, Claim):
-      claims.append(item.row())
-    elif isinstance(item, Table):
+  items = report_of(experiment, results)
+  parts = [f"# {escaped(experiment.name)}\n", *claims_markdown(items)]
+  for item in items:
+    if isinstance(item, Table):
       parts.append(item.markdown())
-    elif _can_plot():
+    elif isinstance(item, Plot) and _can_plot():
       item.save(workdir / f"{item.name}.png")
       parts.append(f"![{escaped(item.title)}]({item.name}.png)\n")
-  if claims:
-    parts.append(Table("Claims", claims).markdown())
   records.write_text(workdir / "report.md", "\n".join(parts))
 
 

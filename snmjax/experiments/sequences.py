@@ -1,7 +1,8 @@
 """The generalized LM paper's protocol: perplexity of sampled five-word sequences.
 
 The paper does not say whether a sequence's probability is that of its last word or of
-all its words, so both are measured.
+all its words, so both are measured. Only the second gives its fall of perplexity with
+the order, so claims are judged by that one.
 
 Reference: Pickhardt et al., A Generalized Language Model, Sections 4.2 and 4.3.
 """

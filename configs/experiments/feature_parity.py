@@ -1,6 +1,6 @@
 """SNM against MaxEnt on the same features, which both SNM papers leave open.
 
-snmjax experiment --config=snm_maxent --workdir=runs/snm_maxent
+snmjax experiment --config=feature_parity --workdir=runs/feature_parity
 """
 
 from collections.abc import Iterator

@@ -1,0 +1,110 @@
+"""The page of results: each experiment's claims, tables and plots, from its workdir."""
+
+import collections
+import pathlib
+import shlex
+from collections.abc import Mapping
+from typing import Any
+
+from snmjax import progress
+from snmjax.errors import Error
+from snmjax.experiments import design, records, runner
+from snmjax.experiments.design import Experiment
+from snmjax.experiments.plots import Plot
+from snmjax.experiments.reports import Claim, Results, Table, escaped
+
+# By the first word of an experiment's name.
+_PAPERS = {
+  "snm": "Sparse non-negative matrix LM",
+  "multinomial": "Multinomial loss for SNM",
+  "glm": "Generalized LM",
+  "maxent": "Sampling for MaxEnt",
+  "plre": "Power low rank ensembles",
+}
+_OTHERS = "Beyond the papers"
+_OPENING = """\
+# Results
+
+Each paper's claims, beside what the [experiments](experiments.md) measured. This page
+is generated; these commands run what is unfinished, and write it again:
+
+```sh
+python -m experiments.results --runs=runs --run --data_dir=DIR
+python -m experiments.results --runs=runs    # From the finished workdirs alone.
+```
+
+The papers trained on millions to billions of words of other text, so compare ratios and
+not perplexities. Where a paper says "little" or "comparable", the threshold in a claim
+is ours. Each figure is from one seed. Times are CPU seconds on two shared AVX2 cores.
+"""
+
+
+def write(runs: pathlib.Path, path: pathlib.Path) -> None:
+  """Writes the page, and its plots into a folder of the same name beside it."""
+  sections: dict[str, list[str]] = {title: [] for title in (*_PAPERS.values(), _OTHERS)}
+  verdicts = {title: collections.Counter[str]() for title in sections}
+  for name in design.names():
+    facts = records.read_json(runs / name / "run.json")
+    if not facts:
+      progress.log.warning("%s has no finished run, and is left out.", runs / name)
+      continue
+    experiment = design.resolve(name, facts["overrides"])
+    results = Results(records.read_json(runs / name / "metrics.json"))
+    items = runner.report_of(experiment, results)
+    title = _PAPERS.get(name.partition("_")[0], _OTHERS)
+    verdicts[title].update(i.row()["held"] for i in items if isinstance(i, Claim))
+    sections[title] += _section(experiment, facts, items, path.with_suffix(""))
+  if not any(sections.values()):
+    raise Error(f"{runs} has no finished runs. Name each workdir as its experiment.")
+  overview = [
+    {"paper": title, "claims that held": found["yes"], "that failed": found["no"]}
+    for title, found in verdicts.items()
+    if found
+  ]
+  parts = [_OPENING, Table("", overview).markdown()]
+  for title, section in sections.items():
+    parts += [f"## {title}\n", *section] if section else []
+  records.write_text(path, "\n".join(parts))
+
+
+def _section(
+  experiment: Experiment,
+  facts: Mapping[str, Any],
+  items: list[Table | Plot | Claim],
+  plots: pathlib.Path,
+) -> list[str]:
+  name = experiment.name
+  summary = design.heading(name).partition("\n")[0]
+  parts = [
+    f"### {name}\n",
+    f"{escaped(summary)} {escaped(_corpus(experiment))}\n",
+    f"```sh\n{_command(name, facts['overrides'])}\n```\n",
+    *runner.claims_markdown(items),
+  ]
+  for item in items:
+    if isinstance(item, Table):
+      parts.append(item.markdown())
+    elif isinstance(item, Plot):
+      plots.mkdir(exist_ok=True)
+      item.save(file := plots / f"{name}_{item.name}.png")
+      parts.append(f"![{escaped(item.title)}]({plots.name}/{file.name})\n")
+  return parts
+
+
+def _corpus(experiment: Experiment) -> str:
+  config = experiment.config
+  corpora = config.corpora if "corpora" in config else [config.corpus]
+  text = f"Corpus: {' and '.join(corpora)}"
+  if config.train_words:
+    text += f", the first {config.train_words:,} words of each training file"
+  if config.min_count > 1:
+    text += f", without words seen under {config.min_count} times"
+  return f"{text}."
+
+
+def _command(name: str, overrides: Mapping[str, Any]) -> str:
+  flags = [f"--config.{k}={v}" for k, v in overrides.items() if k != "data_dir"]
+  if "--config.data_dir" in design.heading(name):
+    flags.append("--config.data_dir=DIR")
+  words = "snmjax", "experiment", f"--config={name}", f"--workdir=runs/{name}"
+  return shlex.join([*words, *flags])

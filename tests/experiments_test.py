@@ -1,0 +1,333 @@
+"""The experiment runner, its data and reports, and every named experiment."""
+
+import csv
+import json
+import lzma
+import math
+import pathlib
+import subprocess
+import sys
+
+import hypothesis
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+import snmjax
+from snmjax import config as configs
+from snmjax import experiments as ex
+from snmjax import training
+from snmjax.cli import main
+from snmjax.counts import builder, sharing
+from snmjax.experiments import design, measures, page, records, sequences
+from snmjax.features.pattern import Pattern
+from tests import helpers
+
+SPLITS = {"train": helpers.TRAIN, "valid": helpers.VALID, "test": helpers.TEST}
+
+
+def write(folder, files):
+  for name, lines in files.items():
+    (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
+    text = "".join(f"{line}\n" for line in lines).encode()
+    path.write_bytes(lzma.compress(text) if name.endswith(".xz") else text)
+
+
+@pytest.fixture(scope="module")
+def data_dir(tmp_path_factory):
+  """Small stand-ins for every corpus that a default experiment reads."""
+  folder, lists = tmp_path_factory.mktemp("data"), range(10)
+  files = {
+    f"{corpus}/{split}.txt": lines
+    for corpus in ("ptb", "sotu", "russian")
+    for split, lines in SPLITS.items()
+  }
+  files |= {
+    "brown/fiction.txt.xz": helpers.TRAIN[:200],
+    "brown/news.train.txt": helpers.TRAIN[200:],
+    "brown/news.valid.txt": helpers.VALID,
+    "brown/news.test.txt": helpers.TEST,
+  }
+  guesses = [(n, k, helpers.TEST[n + k]) for n in lists for k in (1, 0, 2)]
+  files |= {
+    "nbest/asr/lm_train.txt": helpers.TRAIN,
+    "nbest/asr/nbest.tsv": [f"u{n}\t{-k - 1}\t{words}" for n, k, words in guesses],
+    "nbest/asr/reference.tsv": [f"u{n}\t{helpers.TEST[n]}" for n in lists],
+    "nbest/mt/lm_train.txt": helpers.TRAIN,
+    "nbest/mt/nbest.txt": [f"{n} ||| {w} ||| a= 1 ||| {-k}" for n, k, w in guesses],
+    "nbest/mt/reference.txt": helpers.TEST[:10],
+  }
+  write(folder, files)
+  return folder
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+  return tmp_path_factory.mktemp("runs")
+
+
+@pytest.fixture
+def trainings(monkeypatch):
+  """The order of each model that is trained."""
+  orders, train = [], training.train
+
+  def counted(text, heldout, config):
+    orders.append(config.order)
+    return train(text, heldout, config)
+
+  monkeypatch.setattr(training, "train", counted)
+  return orders
+
+
+def grid(data_dir, **keys):
+  def cells(config):
+    data = ex.Data.of(config)
+    setups = {f"kn{n}": ex.Setup("kn5", data, {"order": n}) for n in config.orders}
+    yield from measures.perplexity_cells(setups, [list(setups)])
+
+  return ex.new_config(cells, orders=(2, 3), data_dir=str(data_dir), **keys)
+
+
+def lab_of(data_dir, folder):
+  return ex.Lab(folder, design.resolve(grid(data_dir), {}))
+
+
+@pytest.mark.parametrize("name", design.names())
+def test_every_experiment_runs_at_a_tiny_scale(name, data_dir, runs):
+  overrides = {"scale": "tiny", "data_dir": data_dir}
+  results = ex.run(name, runs / name, overrides, cache=runs / "cache")
+  assert json.loads((runs / name / "metrics.json").read_text()) == results.rows
+  for row in results.rows:
+    assert row.get("diverged") or any(isinstance(v, float) for v in row.values())
+    assert 1 < row.get("test", 2) < 200
+  assert "| --- |" in (runs / name / "report.md").read_text()
+  assert f"snmjax experiment --config={name} " in design.heading(name)
+
+
+@pytest.mark.parametrize("name", design.names())
+def test_every_paper_scale_has_sound_settings(name, data_dir, tmp_path):
+  experiment = design.resolve(name, {"scale": "paper", "data_dir": data_dir})
+  default = design.resolve(name, {}).config
+  for key in {"corpus", "corpora", "other"}.intersection(default.keys()):
+    experiment.config[key] = default[key]
+  lab = ex.Lab(tmp_path, experiment)
+  keys = [lab.key(c.arguments) for c in experiment.design.cells(experiment.config)]
+  assert keys and len(set(keys)) == len(keys)
+  assert lab.model_keys == set(experiment.model)
+
+
+def test_rows_match_the_models_own_figures(data_dir, tmp_path):
+  results = ex.run(grid(data_dir), tmp_path)
+  models = [snmjax.train(helpers.TRAIN, None, "kn5", {"order": n}) for n in (2, 3)]
+  models.append(snmjax.mix(models, helpers.VALID))
+  wanted = [model.evaluate(helpers.TEST).perplexity for model in models]
+  assert results.values("kn2", "kn3", "kn2 + kn3") == pytest.approx(wanted, rel=1e-4)
+  facts = json.loads((tmp_path / "run.json").read_text())
+  assert facts["seed"] == 0 and facts["versions"]["numpy"] == np.__version__
+  assert json.loads((tmp_path / "config.json").read_text())["orders"] == [2, 3]
+
+
+def test_no_model_is_trained_twice(data_dir, tmp_path, trainings):
+  config, cache = grid(data_dir), tmp_path / "cache"
+  first = ex.run(config, tmp_path / "a", cache=cache)
+  assert ex.run(config, tmp_path / "a", cache=tmp_path / "empty") == first
+  ex.run(config, tmp_path / "b", {"orders": "3,4"}, cache=cache)
+  assert trainings == [2, 3, 4]
+
+
+def test_changed_text_and_settings_run_again(tmp_path, trainings):
+  write(tmp_path, {f"ptb/{split}.txt": lines for split, lines in SPLITS.items()})
+  config = grid(tmp_path)
+  found = [ex.run(config, tmp_path / "a", {"orders": 2})]
+  found.append(ex.run(config, tmp_path / "a", {"orders": 2, "model.cutoffs": "0,1"}))
+  write(tmp_path, {"ptb/train.txt": helpers.TRAIN[:50]})
+  found.append(ex.run(config, tmp_path / "a", {"orders": 2}))
+  assert (
+    len({results.value(model="kn2", metric="parameters") for results in found}) == 3
+  )
+
+
+def test_damaged_results_are_made_again(data_dir, tmp_path):
+  before = ex.run(grid(data_dir), tmp_path).values("kn2", "kn2 + kn3")
+  for path in (*tmp_path.glob("cells/*"), *tmp_path.glob("cache/*.npz")):
+    path.write_bytes(path.read_bytes()[:90])
+  assert ex.run(grid(data_dir), tmp_path).values("kn2", "kn2 + kn3") == before
+
+
+def test_a_large_model_leaves_only_its_scores(data_dir, tmp_path):
+  ex.run(grid(data_dir, keep_megabytes=0), tmp_path)
+  assert not list(tmp_path.glob("cache/*.snm"))
+
+
+def test_counts_are_shared_only_for_the_same_text_and_pattern():
+  one, other = (
+    helpers.corpus_of(lines).text for lines in (helpers.TRAIN, helpers.TEST)
+  )
+  bigram = Pattern.ngram(2)
+  with sharing.using(sharing.Store(most_links=10_000)):
+    counts = builder.count(bigram, one)
+    assert builder.count(bigram, helpers.corpus_of(helpers.TRAIN).text) is counts
+    assert builder.count(bigram, one, range(9)).count_L.sum() == 9
+    witness = builder.word_to_the_left(bigram)
+    assert builder.count(bigram, one, witness=witness).distinct_L is not None
+    assert builder.count(bigram, other).count_L.sum() == len(other)
+  with sharing.using(sharing.Store(most_links=1)):
+    assert builder.count(bigram, one) is not builder.count(bigram, one)
+
+
+def test_the_billion_word_layout_and_vocabulary(tmp_path):
+  train = f"{ex.BILLION_WORD}/training-monolingual.tokenized.shuffled/news.en"
+  held = f"{ex.BILLION_WORD}/heldout-monolingual.tokenized.shuffled/news.en"
+  files = {
+    f"{train}-00000-of-00100": ["held held held"],
+    f"{train}-00001-of-00100": ["Thrice twice Thrice"],
+    f"{train}-00002-of-00100": ["Thrice twice once"],
+    f"{held}-00000-of-00100": ["held held held"],
+    f"{held}.heldout-00000-of-00050": ["Thrice twice"],
+    f"{held}.heldout-00001-of-00050": ["Thrice"],
+  }
+  write(tmp_path, files)
+  lab = lab_of(tmp_path, tmp_path / "cache")
+  setup = ex.Setup("kn5", ex.Data(ex.BILLION_WORD, str(tmp_path)))
+  assert sorted(lab.model(setup).vocabulary) == ["</s>", "<unk>", "Thrice"]
+  assert [len(lab.scores(setup, name)) for name in ("valid", "test")] == [2, 3]
+
+
+def test_a_folder_of_sources_and_its_parts(data_dir, tmp_path):
+  files = ex.Data("brown", str(data_dir)).files(tmp_path)
+  assert [path.name for path in files.train] == ["fiction.txt.xz", "news.train.txt"]
+  assert files.texts["test"].name == "news.test.txt"
+  cut = ex.Data("brown", str(data_dir), train_words=50).files(tmp_path)
+  lines = cut.train[0].read_text().splitlines()
+  assert lines == helpers.TRAIN[: len(lines)]
+  assert len(" ".join(lines[:-1]).split()) < 50 <= len(" ".join(lines).split())
+
+
+def test_random_splits_nest_and_share_no_sentence(tmp_path):
+  write(tmp_path, {"own/train.txt": range(2000)})
+
+  def split(share):
+    files = ex.Data(str(tmp_path / "own"), train_share=share).files(tmp_path)
+    return [set(p.read_text().split()) for p in (*files.train, *files.texts.values())]
+
+  (train, valid, test), (less, _, same) = split(0.8), split(0.08)
+  assert len(train | valid | test) == len(train) + len(valid) + len(test) == 2000
+  assert less < train and same == test and len(train) == pytest.approx(1600, abs=60)
+
+
+def test_the_sequence_protocol_against_a_plain_reading(data_dir, tmp_path):
+  lab, data = lab_of(data_dir, tmp_path), ex.Data("ptb", str(data_dir))
+  names = "kn5", "kn5", "glm5_paper"
+  ladder = [ex.Setup(name, data, {"order": n}) for n, name in enumerate(names, 1)]
+  models = list(map(lab.model, ladder))
+
+  def runs_of(lines, length):
+    words = list(map(str.split, lines))
+    return [w[at : at + length] for w in words for at in range(len(w) - length + 1)]
+
+  cut = [run[:3] for run in runs_of(helpers.TEST, 5)]
+  log10_SxN = np.array(
+    [[m.score_tokens([" ".join(run)])[k] for k, m in enumerate(models)] for run in cut]
+  )
+  trained = runs_of(helpers.TRAIN, 3)
+  seen_S = np.array([run in trained for run in cut])
+  row = sequences.perplexities(lab, ladder)
+  assert row["all_words"] == pytest.approx(10 ** -log10_SxN.mean())
+  assert row["last_word_seen"] == pytest.approx(10 ** -log10_SxN[seen_S, -1].mean())
+  assert row["last_word_unseen"] == pytest.approx(10 ** -log10_SxN[~seen_S, -1].mean())
+
+
+def test_singleton_shares(tmp_path):
+  write(tmp_path, {"own/train.txt": ["a a b"]})
+  found = sequences.singletons(
+    lab_of(tmp_path, tmp_path), ex.Data("own", str(tmp_path)), ()
+  )
+  assert found == pytest.approx({"of_total": 50, "of_unique": 200 / 3})
+
+
+@hypothesis.settings(derandomize=True, deadline=None)
+@hypothesis.given(st.text('=+-@ \t\r\n",a|<*_é', max_size=6), st.floats(-9, 9))
+def test_text_stays_text(tmp_path_factory, text, number):
+  path, rows = tmp_path_factory.getbasetemp() / "a.csv", [{"a": text, "b": number}]
+  records.write_csv(path, rows)
+  with open(path, newline="", encoding="utf-8") as file:
+    _, (cell, figure) = csv.reader(file)
+  assert cell in (text, f"'{text}") and float(figure) == number
+  assert not cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+  line = ex.Table("", rows).markdown().splitlines()[2].replace("\\|", "")
+  assert line.count("|") == 3 and "<" not in line.replace("\\<", "")
+
+
+def test_a_plot_draws_names_as_they_are(tmp_path):
+  rows = [{"model": name, "x": 1, "test": 2.0} for name in ("$\\bad$", "_b", "c")]
+  plot = ex.Plot("a", "$^$", ex.Results([*rows, {"model": "d"}]), "x", scatter=True)
+  plot.save(tmp_path / "a.png")
+  boxes = [label.get_window_extent() for label in plot.figure().axes[0].texts]
+  assert len(boxes) == 3 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_a_claim_needs_its_cells():
+  verdicts = [
+    ex.Claim("", "", "{:.1f}", [figure], figure < 2).row()["held"]
+    for figure in (1, 3, math.nan)
+  ]
+  assert verdicts == ["yes", "no", "not measured"]
+
+
+def command(data_dir, workdir, *flags):
+  fixed = f"--config.data_dir={data_dir}", f"--workdir={workdir}", "--quiet"
+  return ["experiment", *fixed, *flags]
+
+
+def test_sweeps_from_the_command_line(data_dir, tmp_path, capsys):
+  flags = "--config=compare", "--config.models=kn5", "--sweep=model.order=2,3"
+  sweep = "--sweep=model.cutoffs=(),(0,1)"
+  assert main.main(command(data_dir, tmp_path, *flags, sweep)) == 0
+  rows = json.loads((tmp_path / "metrics.json").read_text())
+  assert [row["config.model.cutoffs"] for row in rows] == ["()", "(0,1)"] * 2
+  assert len({row["test"] for row in rows}) == 4
+  assert (tmp_path / "sweep4" / "time.png").exists()
+  assert capsys.readouterr().out == (tmp_path / "report.md").read_text()
+
+
+@pytest.mark.parametrize(
+  ("flags", "message"),
+  [
+    ("--config=comapre", "Did you mean compare?"),
+    (f"--config={configs.FOLDER}/kn5.py", "not an experiment's config"),
+    ("--config=compare --config.scale=huge", "tiny, default, paper"),
+    ("--config=compare --config.modles=kn5", "Did you mean models?"),
+    ("--config=compare --config.models=kn5,nope", "no config named nope"),
+    ("--config=compare --config.models=", "has no cells"),
+    ("--config=compare --config.corpus=none", "--config.data_dir"),
+    ("--config=compare --config.train_words=-1", "0 or more"),
+    ("--config=compare --config.corpus=nbest/asr", "no test text"),
+    ("--config=snm_orders --config.model.order=3", "would change nothing"),
+    ("--config=compare --config.models=kn5 --sweep=model.order=2,0", "config.order"),
+    ("--config=compare --sweep=seed", "--sweep=seed=0,1,2"),
+    ("--config=plre_bleu --config.corpus=ptb", "nbest.txt"),
+  ],
+)
+def test_mistakes_cost_no_training(
+  flags, message, data_dir, tmp_path, trainings, capsys
+):
+  assert main.main(command(data_dir, tmp_path, *flags.split())) == 1
+  assert message in capsys.readouterr().err and not trainings
+
+
+def test_help_describes_one_experiment(capsys):
+  assert main.main(["experiment", "--config=pruning", "--help"]) == 0
+  assert "--config.keep=" in capsys.readouterr().out
+
+
+def test_the_absl_script_and_the_page(data_dir, tmp_path, monkeypatch):
+  roots = pathlib.Path(snmjax.__file__).parents[1], pathlib.Path(__file__).parents[1]
+  monkeypatch.chdir(roots[1])
+  monkeypatch.setenv("PYTHONPATH", str(roots[0]))
+  flags = f"--config.data_dir={data_dir}", f"--workdir={tmp_path / 'glm_singletons'}"
+  script = sys.executable, "-m", "experiments.run", "--config=glm_singletons"
+  report = subprocess.check_output([*script, *flags], text=True)
+  page.write(tmp_path, tmp_path / "results.md")
+  written = (tmp_path / "results.md").read_text()
+  assert report.partition("\n")[2] in written and str(data_dir) not in written
+  assert "## Generalized LM" in written and "## Sampling" not in written
