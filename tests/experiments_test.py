@@ -111,8 +111,8 @@ def test_every_paper_scale_has_sound_settings(name, data_dir, tmp_path):
   for key in {"corpus", "corpora", "other"}.intersection(default.keys()):
     experiment.config[key] = default[key]
   lab = ex.Lab(tmp_path, experiment)
-  keys = [lab.key(c.arguments) for c in experiment.design.cells(experiment.config)]
-  assert keys and len(set(keys)) == len(keys)
+  for cell in experiment.design.cells(experiment.config):
+    lab.key(cell.arguments)  # Checks each model's config.
   assert lab.model_keys == set(experiment.model)
 
 

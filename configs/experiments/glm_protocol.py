@@ -74,8 +74,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     for name in sequences.PROTOCOLS[1:]
   ]
   yield ex.Claim(
-    "Even on a small text, MKN gains 10% or more from order 3 to 5",
-    "16.7% on about 135,000 words",
+    "MKN's perplexity falls by 10% or more from order 3 to 5",
+    "16.7% on the smallest text, 47.6% on the largest",
     "{:.1f}% on last words, {:.1f}% on all words",
     falls,
     max(falls) >= 10,

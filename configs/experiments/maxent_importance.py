@@ -37,7 +37,9 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
-  yield results.table("Test perplexity", "samples", "model", "test", "outcome")
+  yield results.table(
+    "Test perplexity", "samples", "model", "test", "epochs", "outcome"
+  )
   counts = [
     sum(row["diverged"] for row in results.where(model=loss).rows)
     for loss in ("importance", "sampled_softmax")

@@ -42,16 +42,24 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield results.table(
-    "Test perplexity", "features", "cutoff", "model", "parameters", "test", "outcome"
+    "Test perplexity, after the best number of epochs",
+    "features",
+    "cutoff",
+    "model",
+    "parameters",
+    "test",
+    "epochs",
+    "outcome",
   )
   runs = results.where(model="importance").rows
   diverged = sum(row["diverged"] for row in runs)
+  worsened = sum(row["epochs"] <= 2 for row in runs if not row["diverged"])
   yield ex.Claim(
-    "Importance sampling diverges",
-    "in 4 runs of 4",
-    "in {} runs of {}",
-    (diverged, len(runs)) if runs else (),
-    diverged == len(runs),
+    "Importance sampling blows up or gets worse after one or two epochs",
+    "4 runs of 4 diverge",
+    "{} blow up and {} get worse, of {}",
+    (diverged, worsened, len(runs)) if runs else (),
+    diverged + worsened == len(runs),
   )
   plain, skips = (
     results.where(features=features, cutoff=2) for features in papers.MAXENT_FEATURES

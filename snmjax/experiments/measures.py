@@ -84,7 +84,7 @@ def unless_diverged(lab: Lab, setup: Setup) -> dict[str, Any]:
     row, notes = {}, [str(error)]
   found = _DIVERGED.search(" ".join(notes))
   return row | {
-    "outcome": found[0] if found else "stable",
+    "outcome": found[0] if found else "finished",
     "diverged": int(bool(found)),
   }
 
@@ -92,7 +92,7 @@ def unless_diverged(lab: Lab, setup: Setup) -> dict[str, Any]:
 def compared(lab: Lab, baseline: Setup, setup: Setup) -> dict[str, Any]:
   """Both test perplexities and the gain in percent, with 95% bootstrap intervals."""
   found = lab.model(baseline).compare(lab.model(setup), lab.text(setup.data))
-  row = {}
+  row: dict[str, Any] = {}
   for name, one in zip(("baseline", "test"), found.models, strict=True):
     row |= _with_interval(name, one.perplexity, one.perplexity_interval)
   high, low = (gain(1, ratio) for ratio in found.ratio_interval)

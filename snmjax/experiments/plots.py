@@ -9,6 +9,7 @@ from snmjax import errors
 from snmjax.experiments.reports import Results, shown
 from snmjax.formats import atomic
 
+_STYLE = {"text.parse_math": False, "axes.axisbelow": True, "figure.dpi": 100}
 _MARKERS = "osD^vPX*"
 _LABEL_POINTS = 8
 _AXES = {
@@ -48,20 +49,23 @@ class Plot:
   scatter: bool = False
 
   def save(self, path: pathlib.Path) -> None:
-    matplotlib = errors.optional_import("matplotlib", "A plot")
-    with matplotlib.rc_context({"text.parse_math": False, "axes.axisbelow": True}):
-      figure = self.figure()
-      with atomic.replacing(path, durable=False) as file:
-        figure.savefig(file, format="png", dpi=110)
+    with atomic.replacing(path, durable=False) as file:
+      self.figure().savefig(file, format="png")
 
   def figure(self) -> Any:
+    """Returns a matplotlib figure."""
+    matplotlib = errors.optional_import("matplotlib", "A plot")
+    with matplotlib.rc_context(_STYLE):
+      return self._figure()
+
+  def _figure(self) -> Any:
+    from matplotlib.figure import Figure
+
     panels = self.results.distinct(self.panels) or [None]
-    figure = errors.optional_import("matplotlib.figure", "A plot").Figure(
-      (max(7.5, 4 * len(panels)), 5), layout="constrained"
-    )
+    figure = Figure((max(7.5, 4 * len(panels)), 5), layout="constrained")
     figure.suptitle(self.title)
     lines: dict[str, Any] = {}
-    every = figure.subplots(1, len(panels), squeeze=False)[0]
+    every = figure.subplots(1, len(panels), squeeze=False, sharey=self.y == "gain")[0]
     for axes, panel in zip(every, panels, strict=True):
       rows = self.results.where(**{} if panel is None else {self.panels: panel})
       lines |= self._draw(axes, rows)
@@ -105,6 +109,8 @@ class Plot:
       axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     elif all(isinstance(x, int) for x in xs):
       axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    if self.y == "gain":
+      axes.axhline(0, color="black", linewidth=0.8)
     axes.margins(0.12 if self.scatter else 0.05, 0.07)
     axes.set_xlabel(_AXES.get(self.x, self.x.replace("_", " ")))
     axes.set_ylabel(_AXES.get(self.y, self.y.replace("_", " ")))
