@@ -52,5 +52,5 @@ setuptools.setup(
     "xxhash",
   ],
   extras_require=EXTRAS,
-  entry_points={"console_scripts": ["snmjax = snmjax.cli.main:run"]},
+  entry_points={"console_scripts": ["snmjax = snmjax.__main__:run"]},
 )

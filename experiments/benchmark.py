@@ -30,6 +30,9 @@ _TEXT = flags.DEFINE_string("text", None, "The text to evaluate.", required=True
 _CONFIGS = flags.DEFINE_list(
   "configs", ["kn5", "snm5"], "Named configs, each followed by any flags of `train`."
 )
+_SUITES = flags.DEFINE_list(
+  "suites", ["train", "eval", "sentence"], "Any of these, to_arpa and from_arpa."
+)
 _KENLM = flags.DEFINE_string(
   "kenlm", "", "The folder of lmplz, build_binary and query, if not on the PATH."
 )
@@ -93,17 +96,31 @@ def _kenlm(program: str) -> str:
   return path
 
 
-def training(setup: Setup) -> Iterator[Case]:
+def _lmplz(setup: Setup) -> list[Any]:
   lmplz = [_kenlm("lmplz"), "-o", _ORDER.value, "-S", _MEMORY.value, "-T", setup.folder]
-  lmplz += ["--discount_fallback", "--text", setup.train, "--arpa", setup.arpa]
-  build = [_kenlm("build_binary"), setup.arpa, setup.binary]
-  yield Case("lmplz + build_binary", [lmplz, build], product=setup.binary)
+  return [*lmplz, "--discount_fallback", "--text", setup.train, "--arpa", setup.arpa]
+
+
+def _build_binary(setup: Setup) -> list[Any]:
+  return [_kenlm("build_binary"), setup.arpa, setup.binary]
+
+
+def _train(setup: Setup, config: str) -> list[Any]:
+  name, *extra = shlex.split(config)
+  command = [*SNMJAX, "train", f"--config={name}", f"--train={setup.train}"]
+  command += (
+    [f"--heldout={setup.heldout}"]
+    if setup.heldout and "--heldout=" not in config
+    else []
+  )
+  return [*command, *extra, f"--out={setup.model(config)}"]
+
+
+def training(setup: Setup) -> Iterator[Case]:
+  commands = [_lmplz(setup), _build_binary(setup)]
+  yield Case("lmplz + build_binary", commands, product=setup.binary)
   for config in _CONFIGS.value:
-    name, *extra = shlex.split(config)
-    command = [*SNMJAX, "train", f"--config={name}", f"--train={setup.train}", *extra]
-    command += [f"--heldout={setup.heldout}"] if setup.heldout else []
-    command += [f"--out={setup.model(config)}"]
-    yield Case(config, [command], product=setup.model(config))
+    yield Case(config, [_train(setup, config)], product=setup.model(config))
 
 
 def evaluation(setup: Setup) -> Iterator[Case]:
@@ -121,12 +138,28 @@ def one_sentence(setup: Setup) -> Iterator[Case]:
     yield Case(config, [[*SNMJAX, "score", f"--model={setup.model(config)}"]], sentence)
 
 
+def to_arpa(setup: Setup) -> Iterator[Case]:
+  yield Case("lmplz", [_lmplz(setup)], product=setup.arpa)
+  config, ours = _CONFIGS.value[0], setup.folder / "snmjax.arpa"
+  export = [*SNMJAX, "export", f"--model={setup.model(config)}", f"--arpa={ours}"]
+  yield Case(f"{config}: train + export", [_train(setup, config), export], product=ours)
+
+
+def from_arpa(setup: Setup) -> Iterator[Case]:
+  yield Case("build_binary", [_build_binary(setup)], product=setup.binary)
+  ours = setup.folder / "from-arpa.snm"
+  convert = [*SNMJAX, "export", f"--model={setup.arpa}", f"--out={ours}"]
+  yield Case("export --model=ARPA --out", [convert], product=ours)
+
+
 # These run in order, so one may use an earlier one's files. A suite's first case is the
 # baseline of its ratios.
 SUITES: dict[str, Callable[[Setup], Iterator[Case]]] = {
-  "Training": training,
-  "Evaluation": evaluation,
-  "Scoring one sentence": one_sentence,
+  "train": training,
+  "eval": evaluation,
+  "sentence": one_sentence,
+  "to_arpa": to_arpa,
+  "from_arpa": from_arpa,
 }
 
 
@@ -218,16 +251,19 @@ def main(arguments: Sequence[str]) -> None:
   for path in filter(None, (_TRAIN.value, _HELDOUT.value, _TEXT.value)):
     if not os.path.isfile(path):
       raise app.UsageError(f"{path}: no such file. Check the path.")
+  if unknown := set(_SUITES.value) - SUITES.keys():
+    raise app.UsageError(f"There is no suite {unknown.pop()}. Use {', '.join(SUITES)}.")
+  suites = {k: suite for k, suite in SUITES.items() if k in ("train", *_SUITES.value)}
   machine = f"{platform.platform()}, {os.cpu_count()} cores"
   print(f"Median of {_REPEATS.value} runs on {machine}.")
   report = {}
   with tempfile.TemporaryDirectory(dir=_WORKDIR.value) as folder:
     # A first run compiles snmjax's kernels, which later runs load from disk.
     warm_up = prepared(pathlib.Path(folder, "warm-up"), _WARM_UP_LINES)
-    for suite in SUITES.values():
+    for suite in suites.values():
       measure(list(suite(warm_up)), 1)
     setup = prepared(pathlib.Path(folder, "timed"))
-    for title, suite in SUITES.items():
+    for title, suite in suites.items():
       results = measure(list(suite(setup)), _REPEATS.value)
       print(f"\n## {title}\n\n{markdown(results)}", flush=True)
       report[title] = list(map(dataclasses.asdict, results))

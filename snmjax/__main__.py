@@ -1,6 +1,15 @@
-"""`python -m snmjax`."""
+"""The console script, and `python -m snmjax`."""
 
-from snmjax.cli import main
+import gc
+
+
+def run() -> None:
+  # Importing makes many objects and no garbage; collecting as usual only slows it.
+  gc.set_threshold(200_000)
+  from snmjax.cli import main
+
+  main.run()
+
 
 if __name__ == "__main__":
-  main.run()
+  run()

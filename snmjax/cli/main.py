@@ -116,7 +116,7 @@ def _terminate(*_: object) -> NoReturn:
 
 
 def run() -> NoReturn:
-  """The console script."""
+  """Runs the command line's command, and ends the process."""
   if isinstance(sys.stdout, io.TextIOWrapper):
     sys.stdout.reconfigure(encoding="utf-8")
   # As an exception, termination unwinds through the code that removes partial files.
