@@ -1,4 +1,4 @@
-"""The gated SNM from counts alone: the default model."""
+"""The gated SNM from counts alone: the default model. See docs/gated.md."""
 
 from ml_collections import ConfigDict
 
@@ -7,29 +7,30 @@ from snmjax.config import shared_keys
 
 def get_config() -> ConfigDict:
   config = shared_keys("gated", order=5)
+  # Besides the n-grams up to `order`. A line or a semicolon ends each table.
   config.tables = """
     (2): u b;  (1,3): u b;  (2,3): u b
-    (1@800): u b;  (1@200,2@200): u b;  (1,2@200): u b
-    (1)>800: u b;  (1)>200: u b;  (1@200,2@200)>200: u b;  (1@50,2@50,3@50)>50: u b
-    (): line 100
+    (1@200): u b;  (1@800): u b;  (1@200,2@200): u b;  (1,2@200): u b
+    (1)>200: u b;  (1)>800: u b;  (1@200,2@200)>200: u b;  (1@50,2@50,3@50)>50: u b
+    (): line 100;  (1): line 100;  (1,2): line 100
   """
-  config.more_tables = ""
-  config.tag_sources = False
-  config.block_events = 1000
-  config.class_passes = 2
+  config.more_tables = ""  # Adds to those, from the command line.
+  config.tag_sources = False  # Gives each training file 1- to 3-grams of its own.
+  config.block_events = 1000  # The blocks that the channel b counts.
+  config.class_passes = 2  # Of the exchange algorithm.
   config.gate = {
-    "hidden": (128, 128),
-    "within_hidden": (64, 64),
-    "epochs": 4,
+    "hidden": (96, 64),
+    "within_hidden": (64, 64),  # Of the gate that is given the class, if there is one.
+    "epochs": 6,
     "batch_size": 256,
-    "learning_rate": 3e-3,
+    "learning_rate": 5e-3,
     "weight_decay": 0.1,
-    "max_events": 250_000,
-    "share": 0.1,
-    "block_events": 4000,
+    "max_events": 200_000,  # A longer held-out text is sampled.
+    "share": 0.1,  # With no held-out text, at most this much is set aside,
+    "block_events": 4000,  # in blocks of this length.
   }
   config.network = {
-    "epochs": 0,  # None: no network.
+    "epochs": 0,  # With 0 there is no network.
     "max_events": 12_000_000,  # In all epochs together.
     "embedding": 64,
     "hidden": 256,
@@ -37,9 +38,9 @@ def get_config() -> ConfigDict:
     "window": 16,  # and as a fading sum.
     "words": 20_000,  # Rarer words have only their classes' embeddings.
     "places": 16,  # Words of each class that it tells apart.
-    "dropout": 0.15,
+    "dropout": 0.1,
     "batch_size": 1024,
     "learning_rate": 6e-3,
-    "weight_decay": 0.1,
+    "weight_decay": 0.2,
   }
   return config

@@ -32,11 +32,11 @@ def test_reports_every_case_against_its_baseline(tmp_path, monkeypatch):
   tables = subprocess.check_output(command, text=True)
 
   suites = json.loads((tmp_path / "out").read_text())["suites"]
-  assert suites["Training"][0]["file_bytes"] == 5
+  assert suites["train"][0]["file_bytes"] == 5
   lines = [line.replace("<unk>", "rare") for line in lines]
   model = snmjax.train(lines, config="kn5", overrides={"order": 2})
   want = [12.5, model.evaluate(lines).perplexity]
-  assert [case["perplexity"] for case in suites["Evaluation"][:2]] == pytest.approx(
+  assert [case["perplexity"] for case in suites["eval"][:2]] == pytest.approx(
     want
   )
   assert tables.count("| `") == sum(map(len, suites.values()))

@@ -65,8 +65,9 @@ class Gated(base.Scorer):
 
   @property
   def batch_events(self) -> int:
-    # A cache reads its window again for each batch.
-    return max(1 << 12, self.history)
+    # A cache reads its window again for each batch. Rows of evidence that lay a power
+    # of two apart would compete for the same lines of the processor's cache.
+    return max(1 << 12, self.history) + 48
 
   @functools.cached_property
   def ngram_tables(self) -> list[Table]:
