@@ -36,7 +36,5 @@ def test_reports_every_case_against_its_baseline(tmp_path, monkeypatch):
   lines = [line.replace("<unk>", "rare") for line in lines]
   model = snmjax.train(lines, config="kn5", overrides={"order": 2})
   want = [12.5, model.evaluate(lines).perplexity]
-  assert [case["perplexity"] for case in suites["eval"][:2]] == pytest.approx(
-    want
-  )
+  assert [case["perplexity"] for case in suites["eval"][:2]] == pytest.approx(want)
   assert tables.count("| `") == sum(map(len, suites.values()))

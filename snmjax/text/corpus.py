@@ -36,19 +36,25 @@ class Corpus:
   heldout: Text | None = None
 
   def with_heldout(
-    self, most_events: int, share: float = 0.1, block_events: int = 2000
+    self,
+    most_events: int,
+    share: float = 0.1,
+    block_events: int = 2000,
+    phase: float = 0.5,
   ) -> "Corpus":
     """Returns this corpus if it has held-out text, or else one with blocks set aside.
 
-    The blocks are evenly spaced. They leave the counted text, because on counted text
-    no link ever looks unseen. A corpus too small to spare any gets no held-out text.
+    The blocks are evenly spaced, and a `phase` from 0 to 1 shifts them along. They
+    leave the counted text, because on counted text no link ever looks unseen. A corpus
+    too small to spare any gets no held-out text.
     """
     size = min(most_events, int(share * len(self.text)))
     if self.heldout is not None or size < 10:
       return self
     blocks = max(1, size // block_events)
     stride, length = len(self.text) // blocks, size // blocks
-    stops = [stride * block + (stride + length) // 2 for block in range(blocks)]
+    first = length + max(int((stride - length) * phase), 1)
+    stops = [first + stride * block for block in range(blocks)]
     snap = min(length // 3, 1000)
     aside = [
       range(self._cut_near(stop - length, snap), self._cut_near(stop, snap))

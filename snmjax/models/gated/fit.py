@@ -1,159 +1,45 @@
 """Trains a gated SNM: classes, tables and the network from counts, then the gate."""
 
 import dataclasses
-import functools
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, errors, parallel, progress
-from snmjax import config as configs
+from snmjax import parallel, progress
 from snmjax.counts import builder
 from snmjax.features import classes as clustering
 from snmjax.features.fingerprints import Classes
 from snmjax.features.pattern import Pattern
-from snmjax.models.gated import gate, gate_training, network_training, recipe
-from snmjax.models.gated.cache import Cache
-from snmjax.models.gated.counted import Counted
-from snmjax.models.gated.expert import Evidence, Expert, Scene
-from snmjax.models.gated.floor import Floor
+from snmjax.models.gated import checks, gate, gate_training, network_training, recipe
+from snmjax.models.gated.assembly import assemble
+from snmjax.models.gated.expert import Evidence
 from snmjax.models.gated.model import Gated
-from snmjax.models.gated.network_training import Trained
 from snmjax.models.gated.stage import Stage
 from snmjax.scale import checkpoints
 from snmjax.text.corpus import Corpus
-from snmjax.text.events import BOUNDARY, MAX_REACH, UNKNOWN, Text
+from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 
 _ALONE_SHARE = 0.15
 _USAGE_EVENTS = 20_000
+# A short text is set aside in several ways in turn, until the gate has enough events.
+_ENOUGH_EVENTS = 30_000
+_PHASES = 0.5, 0.1, 0.9, 0.3, 0.7
 
-
-def check(config: ConfigDict) -> None:
-  entries, network = recipe.entries(config), config.network
-  needs_classes = network.epochs or any(entry.is_within for entry in entries)
-  errors.require(
-    class_counts(config) or not needs_classes,
-    "tables",
-    config.tables,
-    "a list with a table of classes, such as (1)>800, for |class or the network",
-  )
-  errors.require(
-    config.text.line_tags or not any(entry.pattern.tagged for entry in entries),
-    "text.line_tags",
-    False,
-    "True, for a table that reads the tag",
-  )
-  values = configs.flat(config)
-  for key in (
-    "class_passes",
-    "gate.weight_decay",
-    "network.epochs",
-    "network.weight_decay",
-  ):
-    errors.require(0 <= values[key] < np.inf, key, values[key], "0 or more")
-    del values[key]
-  for key, value in values.items():
-    if (
-      key.startswith(("gate.", "network.")) and key != "network.dropout"
-    ) or key == "block_events":
-      numbers = value if isinstance(value, tuple | list) else [value]
-      is_fine = all(0 < n < np.inf and (n is value or type(n) is int) for n in numbers)
-      errors.require(is_fine, key, value, "positive numbers")
-  errors.require(
-    config.gate.share <= 0.5, "gate.share", config.gate.share, "at most 0.5"
-  )
-  errors.require(
-    0 <= network.dropout < 1, "network.dropout", network.dropout, "0 to below 1"
-  )
-  errors.require(
-    network.recent <= network.window <= MAX_REACH,
-    "network.window",
-    network.window,
-    f"network.recent to {MAX_REACH}",
-  )
+check = checks.check
 
 
 def patterns_of(config: ConfigDict) -> list[Pattern]:
   return [entry.pattern for entry in recipe.entries(config) if not entry.scope]
 
 
-def class_counts(config: ConfigDict) -> list[int]:
-  """Returns the sizes of the clusterings that a config needs."""
-  entries = recipe.entries(config)
-  return sorted({count for entry in entries for count in entry.pattern.class_counts})
-
-
-def _expert(
-  entry: recipe.Entry,
-  corpus: Corpus,
-  config: ConfigDict,
-  classes: Classes,
-  keeps_unknown: bool,
-  only_for: Text | None,
-) -> Expert:
-  pattern = entry.pattern
-  if entry.scope:
-    return Cache(pattern, list(entry.taus), entry.scope == "line", keeps_unknown)
-  given_V = classes[max(classes)] if entry.is_within else None
-  wanted = None
-  if only_for is not None:
-    wanted = (
-      Scene(only_for, range(len(only_for)), classes, given_V).active(pattern).key_F
-    )
-  counts = builder.count(
-    pattern,
-    corpus.text,
-    None if entry.source is None else corpus.sources[entry.source],
-    classes,
-    builder.word_to_the_left(pattern) if "n" in entry.statistics else None,
-    config.block_events if "b" in entry.statistics else 0,
-    given_V,
-    wanted,
-  )
-  return Counted.of(pattern, entry.source, entry.statistics, counts)
-
-
-def assemble(
-  corpus: Corpus,
-  config: ConfigDict,
-  classes: Classes,
-  network: Trained | None,
-  only_for: Text | None = None,
-) -> Gated:
-  """Returns a model with no gate yet. Given `only_for`, it may lack other rows."""
-  size = len(corpus.vocabulary)
-  count_V = builder.word_counts(corpus.text.word_T, size)
-  keeps_unknown = bool(count_V[UNKNOWN])
-  count_V = np.maximum(count_V, 1)
-  totals = {count: np.bincount(class_V, count_V) for count, class_V in classes.items()}
-  shares = {
-    count: arrays.frozen((count_V / totals[count][class_V]).astype(np.float32))
-    for count, class_V in classes.items()
-  }
-  words: list[Expert] = [Floor(np.full(size, 1 / size, np.float32))]
-  within: list[Expert] = []
-  if network is not None:
-    for stage, expert in zip(
-      (words, within), network.experts(classes, count_V), strict=True
-    ):
-      stage.append(expert)
-  entries = recipe.entries(config, len(corpus.sources))
-  for entry in progress.track(entries, "Counting", "table"):
-    expert = _expert(entry, corpus, config, classes, keeps_unknown, only_for)
-    (within if entry.is_within else words).append(expert)
-  if not within:
-    return Gated(size, classes, shares, Stage(words))
-  finest = max(classes)
-  share_V, class_V = shares[finest], classes[finest]
-  entropy_C = -np.bincount(class_V, share_V * np.log(share_V))
-  told = np.array(
-    [entropy_C, *np.log([np.bincount(class_V), totals[finest]])], np.float32
-  )
-  return Gated(
-    size, classes, shares, Stage(words), Stage([Floor(share_V, told), *within])
-  )
+def _joined(parts: Sequence[list[Evidence]]) -> list[Evidence]:
+  return [
+    Evidence(*(np.concatenate(pieces, axis=1) for pieces in zip(*stage, strict=True)))
+    for stage in zip(*parts, strict=True)
+  ]
 
 
 def gather_evidence(model: Gated, text: Text, most_events: int) -> list[Evidence]:
@@ -167,44 +53,65 @@ def gather_evidence(model: Gated, text: Text, most_events: int) -> list[Evidence
     views += [(alone, span[: math.ceil(len(span) * _ALONE_SHARE)]) for _, span in views]
   with parallel.one_blas_thread():
     parts = parallel.run(lambda view: model.observe(*view), views)
-  return [
-    Evidence(*(np.concatenate(pieces, axis=1) for pieces in zip(*stage, strict=True)))
-    for stage in zip(*parts, strict=True)
-  ]
+  return _joined(parts)
 
 
-def learn_gates(model: Gated, heldout: Text, config: ConfigDict) -> list[Any]:
+def _classes(corpus: Corpus, config: ConfigDict) -> Classes:
+  size, counts = len(corpus.vocabulary), recipe.class_counts(config)
+  return checkpoints.stage(
+    "classes",
+    lambda: clustering.cluster(
+      corpus.text, size, counts, config.seed, config.class_passes
+    ),
+  )
+
+
+def _set_aside(corpus: Corpus, config: ConfigDict, phase: float) -> Corpus:
+  settings = config.gate
+  split = corpus.with_heldout(
+    settings.max_events, settings.share, settings.block_events, phase
+  )
+  if split is not corpus and split.heldout and not config.text.vocab_file:
+    # In new text, a word that the counts lack will arrive as <unk>.
+    word_T = split.heldout.word_T
+    is_new_V = builder.word_counts(split.text.word_T, len(corpus.vocabulary)) == 0
+    word_T[is_new_V[word_T] & (word_T != BOUNDARY)] = UNKNOWN
+  return split
+
+
+def _rehearsals(
+  corpus: Corpus, config: ConfigDict, events: int
+) -> Iterator[list[Evidence]]:
+  """Yields evidence from more ways of setting text aside, each with its own classes."""
+  for phase in _PHASES[1 : math.ceil(_ENOUGH_EVENTS / events)]:
+    split = _set_aside(corpus, config, phase)
+    if split.heldout:
+      model = assemble(split, config, _classes(split, config), None, split.heldout)
+      yield gather_evidence(model, split.heldout, config.gate.max_events)
+
+
+def _gates(
+  stages: list[Evidence], uses_within_K: np.ndarray, config: ConfigDict
+) -> list[Any]:
   """Returns each stage's gate, and its channels' usage."""
-  stages = gather_evidence(model, heldout, config.gate.max_events)
-  gates = gate_training.learn(stages, model.uses_within_K, config.gate, config.seed)
+  gates = gate_training.learn(stages, uses_within_K, config.gate, config.seed)
   sample = slice(None, None, stages[0].prob_KxN.shape[1] // _USAGE_EVENTS + 1)
-  return [
-    (
-      params,
-      gate.weights(params, s.input_IxN[:, sample], s.live_KxN[:, sample]).mean(axis=1),
-    )
-    for params, s in zip(gates, stages, strict=True)
+  weights = [
+    gate.weights(params, stage.input_IxN[:, sample], stage.live_KxN[:, sample])
+    for params, stage in zip(gates, stages, strict=True)
   ]
+  return [(g, w.mean(axis=1)) for g, w in zip(gates, weights, strict=True)]
 
 
 def fit(corpus: Corpus, config: ConfigDict) -> Gated:
-  size, settings = len(corpus.vocabulary), config.gate
-  split = corpus.with_heldout(
-    settings.max_events, settings.share, settings.block_events
-  )
-  count_V = builder.word_counts(split.text.word_T, size)
-  classes = checkpoints.stage(
-    "classes",
-    lambda: clustering.cluster(
-      split.text, size, class_counts(config), config.seed, config.class_passes
-    ),
-  )
-  if (heldout := split.heldout) is None:
+  split = _set_aside(corpus, config, _PHASES[0])
+  classes, heldout, network = _classes(split, config), split.heldout, None
+  if not heldout:
     progress.log.warning(
       "The text is too short to set any aside; channels weigh alike."
     )
     return assemble(corpus, config, classes, None)
-  network = None
+  count_V = builder.word_counts(split.text.word_T, len(corpus.vocabulary))
   if config.network.epochs:
     network = network_training.learn(
       split.text, classes, count_V, config.network, config.seed
@@ -212,16 +119,16 @@ def fit(corpus: Corpus, config: ConfigDict) -> Gated:
   model = assemble(
     split, config, classes, network, None if split is corpus else heldout
   )
-  gates = checkpoints.stage(
-    "gate", functools.partial(learn_gates, model, heldout, config)
-  )
+
+  def learn_gates() -> list[Any]:
+    parts = [gather_evidence(model, heldout, config.gate.max_events)]
+    if split is not corpus and network is None:  # A network has seen the other blocks.
+      parts += _rehearsals(corpus, config, len(heldout))
+    return _gates(_joined(parts), model.uses_within_K, config)
+
+  gates = checkpoints.stage("gate", learn_gates)
   if split is not corpus:
-    del model, split
     classes = clustering.place_new_words(classes, corpus.text, count_V == 0)
     model = assemble(corpus, config, classes, network)
-  return model.with_stages(
-    [
-      Stage(stage.experts, *learned)
-      for stage, learned in zip(model.stages, gates, strict=True)
-    ]
-  )
+  pairs = zip(model.stages, gates, strict=True)
+  return model.with_stages([Stage(stage.experts, *learned) for stage, learned in pairs])

@@ -82,3 +82,10 @@ def entries(config: ConfigDict, sources: int = 1) -> list[Entry]:
       for pattern in ngrams[:3]
     ]
   return list(dict.fromkeys(found))
+
+
+def class_counts(config: ConfigDict) -> list[int]:
+  """Returns the sizes of the clusterings that a config needs."""
+  return sorted(
+    {count for entry in entries(config) for count in entry.pattern.class_counts}
+  )
