@@ -66,6 +66,7 @@ def functions_sent(monkeypatch):
     ("kn5", {}, {"discount_shard"}),
     ("snm5", {}, {"adjust"}),
     ("plre3", {"ranks": (4, 1), "nmf.cells_per_rank": 50}, {"rank_one", "factorized"}),
+    ("maxent5", {"fit.shards": 2, "fit.epochs": 2}, {"train_one"}),
   ],
 )
 def test_a_cluster_gives_the_same_model(

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import snmjax
-from snmjax import config
 from snmjax.counts import shuffle
 from snmjax.errors import Terminated
 from snmjax.scale import checkpoints
@@ -51,13 +50,20 @@ def stop_after(saves, monkeypatch, name, folder):
 
 
 @pytest.mark.parametrize(
-  "name",
-  sorted({"kn5", "snm5", "gated_large", "plre3", "maxent5"} & set(config.names())),
+  ("name", "stage"),
+  [
+    ("kn5", "count"),
+    ("snm5", "adjustment"),
+    ("gated_large", "network"),
+    ("plre3", "term"),
+    ("maxent5", "training"),
+  ],
 )
-def test_only_the_rest_is_redone(name, monkeypatch, tmp_path):
+def test_only_the_rest_is_redone(name, stage, monkeypatch, tmp_path):
   whole = stop_after(0, monkeypatch, name, tmp_path)
-  done = len(stop_after(len(whole) - 2, monkeypatch, name, tmp_path))
-  assert len(whole) > 2
+  # Stopping after the first of these leaves more of its kind to do.
+  done, _, *_ = (n for n, title in enumerate(whole, 1) if title.endswith(stage))
+  stop_after(done, monkeypatch, name, tmp_path)
   redone, save = [], checkpoints._Journal.save
   monkeypatch.setattr(
     checkpoints._Journal, "save", lambda s, n, *a: redone.append(n) or save(s, n, *a)

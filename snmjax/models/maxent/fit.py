@@ -7,6 +7,7 @@ from ml_collections import ConfigDict
 
 from snmjax import arrays, errors, progress
 from snmjax.features import classes
+from snmjax.features.pattern import Pattern
 from snmjax.models.maxent import (
   hierarchical,
   losses,
@@ -16,11 +17,21 @@ from snmjax.models.maxent import (
   training,
 )
 from snmjax.models.maxent.model import MaxEnt
-from snmjax.models.snm.fit import patterns_of
+from snmjax.models.snm import fit as snm
 from snmjax.text.corpus import Corpus
 
 MAX_SAMPLES = 100_000
 MAX_CLASSES = 10_000
+
+
+def _of_classes(patterns: list[Pattern], count: int) -> list[Pattern]:
+  return [dataclasses.replace(pattern, target_classes=count) for pattern in patterns]
+
+
+def patterns_of(config: ConfigDict) -> list[Pattern]:
+  """Returns the patterns of the softmax over words, then of that over classes."""
+  patterns = snm.patterns_of(config)
+  return patterns + (_of_classes(patterns, config.classes) if config.classes else [])
 
 
 def _suits_lbfgs(config: ConfigDict) -> bool:
@@ -28,13 +39,13 @@ def _suits_lbfgs(config: ConfigDict) -> bool:
     config.fit.loss == losses.EXACT
     and config.fit.shards == 1
     and not config.classes
-    and nesting.is_nested(patterns_of(config))
+    and nesting.is_nested(snm.patterns_of(config))
   )
 
 
 def check(config: ConfigDict) -> None:
   fit, require = config.fit, errors.require
-  if any(pattern.tagged for pattern in patterns_of(config)):
+  if any(pattern.tagged for pattern in snm.patterns_of(config)):
     require(config.text.line_tags, "text.line_tags", False, "True, for line_tag")
   for key, least in config.cutoff.items():
     require(least >= 1, f"cutoff.{key}", least, "1 or more")
@@ -71,17 +82,16 @@ def check(config: ConfigDict) -> None:
 
 def problems_of(corpus: Corpus, config: ConfigDict) -> list[problem.Problem]:
   """Counts the features of the softmax over words, then of that over classes."""
-  text, patterns, size = corpus.text, patterns_of(config), len(corpus.vocabulary)
+  text, patterns, size = corpus.text, snm.patterns_of(config), len(corpus.vocabulary)
   if not config.classes:
     return [problem.count(patterns, text, size, None, config)]
   clusters = classes.cluster(text, size, [config.classes], config.seed)
   # Classes are renumbered, since an empty one would take probability from the words.
   used, class_W = np.unique(clusters[config.classes], return_inverse=True)
   class_W = arrays.frozen(class_W.astype(np.int32))
-  of_classes = [dataclasses.replace(p, target_classes=len(used)) for p in patterns]
   return [
     problem.count(patterns, text, size, class_W, config),
-    problem.count(of_classes, text, len(used), class_W, config),
+    problem.count(_of_classes(patterns, len(used)), text, len(used), class_W, config),
   ]
 
 

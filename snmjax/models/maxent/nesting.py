@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, parallel, workspace
+from snmjax import arrays, parallel, piecewise, workspace
 from snmjax.counts import spelling
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
@@ -64,7 +64,7 @@ def normalizers(
     layout.tables[1:], layout.slots[1:], nesting, strict=True
   ):
     score_L, z_R = _next_order(table, up, scale_K[slots], score_L, z_R)
-    z_by_table.append(z_R.astype(np.float32))
+    z_by_table.append(piecewise.apply(lambda z_N: z_N.astype(np.float32), z_R))
   return list(map(arrays.frozen, z_by_table))
 
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, progress, workspace
-from snmjax.counts import builder
+from snmjax import arrays, piecewise, progress, workspace
+from snmjax.counts import builder, selection
 from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
 from snmjax.models.maxent import nesting
@@ -101,12 +101,16 @@ def count(
     table, count_L = counts.table, counts.count_L
     total_R = table.row_sums(count_L)
     if least > 1:
-      keep_L = count_L >= min(least, int(count_L.max(initial=0)) + 1)
-      table, keep_R = table.select(keep_L)
-      count_L, total_R = count_L[keep_L], total_R[keep_R]
+      least = min(least, int(count_L.max(initial=0)) + 1)
+      keep_L = piecewise.apply(functools.partial(np.less_equal, least), count_L)
+      table, keep_R = selection.select(table, keep_L)
+      count_L, total_R = (
+        piecewise.kept(count_L, keep_L),
+        piecewise.kept(total_R, keep_R),
+      )
     tables.append(table)
     link_counts.append(count_L)
-    totals.append(arrays.narrow(total_R))
+    totals.append(piecewise.narrow(total_R))
   if sum(map(len, link_counts)) > MAX_LINKS:
     raise Error(
       f"The text has more features than the limit of {MAX_LINKS:,}. Raise "

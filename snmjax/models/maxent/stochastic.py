@@ -16,6 +16,7 @@ from snmjax.models import sparse_update
 from snmjax.models.maxent import candidates, losses
 from snmjax.models.maxent.problem import Problem, Weights
 from snmjax.models.sparse_update import SparseState
+from snmjax.scale import devices
 
 OPTIMIZERS = ("adagrad", "sgd")
 
@@ -137,7 +138,9 @@ class Trainer:
       for batches in self._batches(draw, event_T, seed):
         # Waiting keeps batches from piling up in JAX's queue.
         sparse = jax.block_until_ready(
-          _steps(loss, self.optimizer, rate, terms, sparse, batches)
+          _steps(
+            loss, self.optimizer, rate, terms, sparse, devices.split(batches, axis=1)
+          )
         )
     unigrams, links = sparse
     return State(

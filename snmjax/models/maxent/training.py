@@ -13,6 +13,7 @@ from snmjax.errors import Error
 from snmjax.models.maxent import hierarchical, stochastic
 from snmjax.models.maxent.model import MaxEnt
 from snmjax.models.maxent.problem import Weights
+from snmjax.scale import checkpoints, cluster
 from snmjax.text.events import Text
 
 Trainer = stochastic.Trainer | hierarchical.Trainer
@@ -32,6 +33,7 @@ class Run(NamedTuple):
     best_weights: Each factor's, after the best epoch.
     best_epoch: That with the least held-out loss, or the last if there is no such text.
     best_loss: Its held-out -ln P an event.
+    has_blown_up: Whether the last epoch was so much worse that the run must end.
   """
 
   states: list[Any]
@@ -39,6 +41,7 @@ class Run(NamedTuple):
   best_weights: list[Weights]
   best_epoch: np.ndarray
   best_loss: np.ndarray
+  has_blown_up: np.bool_ = np.False_
 
 
 def train_shard(
@@ -61,10 +64,16 @@ def shards(events: int, epoch: int, config: ConfigDict) -> list[tuple[range, int
 
 def mixed_epoch(trainers: Sequence[Trainer], run: Run, config: ConfigDict) -> list[Any]:
   """Trains each shard from the same states, and averages the results (Section 4)."""
-  results = (
-    train_shard(trainers, run.states, shard, seed)
-    for shard, seed in shards(len(trainers[0].problem.text), int(run.epochs), config)
+  jobs, start = (
+    shards(len(trainers[0].problem.text), int(run.epochs), config),
+    run.states,
   )
+
+  def train_one(job: tuple[range, int]) -> list[Any]:
+    return train_shard(trainers, start, *job)
+
+  # A lone shard would only carry its weights to a worker and back.
+  results = (cluster.imap_or_map if len(jobs) > 1 else map)(train_one, jobs)
   mean = next(results)
   for seen, states in enumerate(results, 2):
     mean = jax.tree.map(lambda old, new, n=seen: old + (new - old) / n, mean, states)
@@ -114,9 +123,8 @@ def train(
   )
   # On a few words of text, one noisy step can move the loss that far.
   slack = _BLOW_UP + 10 / np.sqrt(len(trainers[0].problem.text))
-  run = Run(states, np.array(0), weights, np.array(0), np.array(np.inf))
 
-  while run.epochs < epochs and run.epochs - run.best_epoch < fit.patience:
+  def advance(run: Run, _: int) -> Run:
     states, epoch = mixed_epoch(trainers, run, config), np.array(run.epochs + 1)
     run = run._replace(states=states, epochs=epoch)
     weights = [state.weights for state in states]
@@ -127,11 +135,19 @@ def train(
       raise _diverged(int(epoch), fit)
     progress.log.info("Epoch %d: %s perplexity %.2f.", epoch, name, np.exp(loss))
     if heldout is None or loss < run.best_loss:
-      run = Run(states, epoch, weights, epoch, np.array(loss))
-    elif loss > run.best_loss + _BLOW_UP:
+      return Run(states, epoch, weights, epoch, np.array(loss))
+    if loss > run.best_loss + _BLOW_UP:
       warning = _diverged(int(epoch), fit)
       progress.log.warning("%s Keeping epoch %d.", warning, run.best_epoch)
-      break
+      return run._replace(has_blown_up=np.True_)
+    return run
+
+  def is_done(run: Run) -> bool:
+    return bool(run.has_blown_up or run.epochs - run.best_epoch >= fit.patience)
+
+  run = Run(states, np.array(0), weights, np.array(0), np.array(np.inf))
+  del states, weights
+  run = checkpoints.epochs("training", epochs, run, advance, is_done)
 
   if run.best_epoch and run.best_loss > unigram_loss + _BLOW_UP:
     progress.log.warning(
