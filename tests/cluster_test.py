@@ -153,6 +153,14 @@ def test_a_folder_that_workers_cannot_see_is_refused(client):
     snmjax.train(helpers.TRAIN, config="kn5", resources=resources)
 
 
+def test_a_resumable_run_keeps_its_clusters_files(client, tmp_path):
+  resources = snmjax.Resources(cluster=client, temp_dir=tmp_path, job="job")
+  got = snmjax.train(helpers.TRAIN, config="kn5", resources=resources)
+  want = helpers.trained("kn5").score(helpers.TEST)
+  np.testing.assert_array_equal(got.score(helpers.TEST), want)
+  assert not list(tmp_path.iterdir())
+
+
 def test_a_local_cluster_listens_on_loopback_only(tmp_path):
   with snmjax.Resources(cluster="local", temp_dir=tmp_path).opened():
     own = psutil.Process()

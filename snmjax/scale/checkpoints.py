@@ -16,6 +16,7 @@ import numpy as np
 from snmjax import progress, workspace
 from snmjax.errors import Error
 from snmjax.formats import model_file, stored
+from snmjax.scale.folder import KEPT
 
 _Value = TypeVar("_Value")
 
@@ -38,7 +39,7 @@ class _Journal:
     space = workspace.current()
     if not space.folder.exists:
       return None
-    path = space.folder.path / f"run-{self.identity}" / name
+    path = space.folder.path / (KEPT + self.identity) / name
     try:
       file = model_file.layout(path)
       space.watch(file.data)
@@ -54,7 +55,7 @@ class _Journal:
     now, folder = time.monotonic(), workspace.current().folder
     if now >= self.is_long_at or now - started > _WORTHWHILE * cost:
       try:
-        path = folder.path / f"run-{self.identity}" / name
+        path = folder.path / (KEPT + self.identity) / name
         path.parent.mkdir(exist_ok=True)
         # The estimate of the run's disk leaves checkpoints out, so they give way.
         if shutil.disk_usage(path.parent).free > _SPARE_DISK * size:
@@ -71,12 +72,11 @@ _journal = contextvars.ContextVar("journal", default=None)
 def recording(identity: str, long_run_seconds: float) -> Iterator[None]:
   """Turns checkpoints on. `identity` is a digest of all that decides the model."""
   folder = workspace.current().folder
-  for left in list(folder.path.iterdir()) if folder.exists else []:
-    if left.name == f"run-{identity}":
+  for left in list(folder.path.glob(f"{KEPT}*")) if folder.exists else []:
+    if left.name == KEPT + identity:
       progress.log.info("Resuming the run that was stopped.")
-    elif left.is_dir():
-      if left.name.startswith("run-"):
-        progress.log.warning("The text or the config has changed; starting afresh.")
+    else:
+      progress.log.warning("The text or the config has changed; starting afresh.")
       shutil.rmtree(left, ignore_errors=True)
   token = _journal.set(_Journal(identity, long_run_seconds))
   try:

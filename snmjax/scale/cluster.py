@@ -14,6 +14,7 @@ import itertools
 import logging
 import os
 import pickle
+import signal
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -151,6 +152,11 @@ def _result(future: Any) -> Any:
   return result
 
 
+def _ignore_interrupts() -> None:
+  """Ctrl-C reaches every process on the terminal. The parent will stop its workers."""
+  signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 def _can_read(path: str) -> bool:
   try:
     remote.open_file(path).close()
@@ -219,7 +225,7 @@ def _client(address: Any, scratch: str) -> Iterator[Any]:
     yield address
     return
   with contextlib.ExitStack() as stack:
-    if address == "local":
+    if is_local := address == "local":
       address = stack.enter_context(
         dask.LocalCluster(
           n_workers=parallel.thread_count(),
@@ -243,6 +249,8 @@ def _client(address: Any, scratch: str) -> Iterator[Any]:
         f"--cluster={address}: no Dask scheduler with workers answers there ({error}). "
         "Start one, or use --cluster=local."
       ) from error
+    if is_local:
+      client.run(_ignore_interrupts)
     yield client
 
 

@@ -13,6 +13,8 @@ from collections.abc import Iterator
 from snmjax.errors import Error
 from snmjax.scale import memory
 
+KEPT = "run-"  # Begins the name of what a stopped run leaves for the next.
+
 _REMEDY = "Free some space, or name another disk with --temp_dir."
 
 
@@ -38,6 +40,7 @@ class Folder:
       self._named = self.parent / f"snmjax-{digest[:16]}"
       if self._named.exists() and self._claims(self._named):
         self._path = self._named
+        self._clear(keep=True)
 
   def _claims(self, path: pathlib.Path) -> bool:
     """Takes a folder, unless it is someone else's or another run is using it."""
@@ -83,10 +86,20 @@ class Folder:
         f"Cannot write temporary files in {self.parent}: {error.strerror}. {remedy}"
       ) from error
 
+  def _clear(self, keep: bool) -> None:
+    if self._path is None:
+      return
+    for _ in range(3):  # A worker thread may be finishing one last file.
+      for left in self._path.glob("*"):
+        if not (keep and left.name.startswith(KEPT)):
+          shutil.rmtree(left, ignore_errors=True)
+
   def close(self, keep: bool = False) -> None:
-    if self._path is not None and not keep:
-      for _ in range(3):  # A worker thread may be finishing one last file.
-        shutil.rmtree(self._path, ignore_errors=True)
+    """Removes the folder, or with `keep` all but its checkpoints."""
+    self._clear(keep)
+    if self._path is not None:
+      with contextlib.suppress(OSError):
+        self._path.rmdir()
     if self._claim >= 0:
       os.close(self._claim)
 
