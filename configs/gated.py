@@ -31,16 +31,15 @@ def get_config() -> ConfigDict:
   }
   config.network = {
     "epochs": 0,  # With 0 there is no network.
-    "max_events": 12_000_000,  # In all epochs together.
-    "embedding": 64,
+    "max_events": 8_000_000,  # In all epochs together.
+    "embedding": 128,
     "hidden": 256,
-    "recent": 5,  # Words that it reads one by one,
-    "window": 16,  # and as a fading sum.
     "words": 20_000,  # Rarer words have only their classes' embeddings.
     "places": 16,  # Words of each class that it tells apart.
     "dropout": 0.1,
-    "batch_size": 1024,
+    "lanes": 64,  # A batch is this many runs of text,
+    "steps": 16,  # of this many events.
     "learning_rate": 6e-3,
-    "weight_decay": 0.2,
+    "weight_decay": 0.1,
   }
   return config

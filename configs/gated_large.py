@@ -1,4 +1,4 @@
-"""The gated SNM with more tables and a small class network, but no document cache."""
+"""The gated SNM with tied skips and a small LSTM, but no document cache."""
 
 from ml_collections import ConfigDict
 
@@ -7,11 +7,14 @@ import snmjax
 
 def get_config() -> ConfigDict:
   config = snmjax.get_config("gated")
-  config.tables += """
-    (1,[3..8]): u b;  ([2..9]): u b;  (1): line 100
-    (1)|class: u c;  (1,2)|class: u c;  (2)|class: u c;  ([1..9])|class: u b
-    (1@200)|class: u c;  ()|class: line 100
+  config.tables = """
+    (1,3): u b;  (2,3): u b;  (1,[3..8]): u b;  ([2..9]): u b
+    (1@200,2@200): u b;  (1,2@200): u b
+    (1)>800: u b;  (1@200,2@200)>200: u b;  (1@50,2@50,3@50)>50: u b
+    (1)|class: u c;  ([1..9])|class: u b
+    (): line 100;  (1): line 100;  (1,2): line 100;  ()|class: line 100
   """
-  config.network.epochs = 4
-  config.gate.epochs = 6
+  config.network.epochs = 3
+  config.gate.hidden = (128, 128)
+  config.gate.learning_rate = 3e-3
   return config

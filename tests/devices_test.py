@@ -28,7 +28,7 @@ GATED = {"order": 2, "network.epochs": 1, "gate.epochs": 1}
 # By config: its overrides, and its jitted steps.
 SPLIT = {
   "snm5": ({"order": 3}, [(training, "step")]),
-  "gated": (GATED, [(gate_training, "steps"), (network_training, "step")]),
+  "gated": (GATED, [(gate_training, "steps"), (network_training, "steps")]),
   "maxent5": ({"order": 3, "fit.epochs": 1}, [(stochastic, "_steps")]),
   "plre3": ({"order": 2, "nmf.cells_per_rank": 50}, [(nmf, "factorize")]),
 }

@@ -1,6 +1,7 @@
 """The gated SNM against a dense version of its equations, and against leaks."""
 
 import collections
+import dataclasses
 import functools
 import json
 import math
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 import snmjax
 from snmjax.cli import main
 from snmjax.features import classes as clustering
-from snmjax.models.gated import cache, gate_training
+from snmjax.models.gated import cache, gate_training, lstm, lstm_training, network
 from snmjax.models.gated.counted import Counted
 from snmjax.models.gated.expert import Scene
 from snmjax.models.gated.stage import Stage
@@ -153,6 +154,58 @@ def test_training_and_scoring_compute_the_same_model():
   )
 
 
+def test_the_host_runs_the_lstm_that_jax_trained():
+  model = model_of("every kind")
+  (expert,) = (e for e in model.scorer.words.experts if isinstance(e, network.Network))
+  text, params = text_of(model, helpers.TEST), expert.params
+  event_T, (weight, bias) = np.arange(len(text)), params["input"]
+  symbol_T = network.last_symbols(text, event_T, expert.symbol_V)
+  input_Tx1x3H = (params["embedding"][symbol_T] @ weight + bias)[:, None]
+  state = lstm.State(*np.zeros((2, 1, len(params["recurrent"])), np.float32))
+  keeps_Tx1 = (text.reach_T > 1)[:, None]
+  _, want = lstm_training.unroll(params["recurrent"], input_Tx1x3H, keeps_Tx1, state)
+  got = expert.queries(text, range(5, len(text)))
+  np.testing.assert_allclose(got, want[5:, 0] @ params["query"], atol=1e-4)
+
+
+def test_the_lstm_gradient_matches_autodiff():
+  rng = np.random.default_rng(0)
+  weight, inputs = rng.normal(size=(2, 6)), rng.normal(size=(5, 3, 6))
+  rest = rng.random((5, 3)) < 0.7, lstm.State(*np.float32(rng.normal(size=(2, 3, 2))))
+  got, want = (
+    jax.grad(lambda w, x, run=run: (run(w, x, *rest)[1] ** 2).sum(), (0, 1))(
+      weight, inputs
+    )
+    for run in (lstm_training.unroll, lstm_training._scan)
+  )
+  jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-5), got, want)
+
+
+def test_a_long_line_scores_the_same_however_it_is_cut():
+  model = model_of("every kind")
+  text = text_of(model, [helpers.TEST[0], " ".join(helpers.TRAIN)])
+  assert len(text) > 2 * lstm.STRETCH
+  whole = model.scorer.log_probs(text)
+  for start in (3, 300, lstm.STRETCH + 20, len(text) - 1):
+    part = model.scorer.log_probs(text, range(start, len(text)))
+    np.testing.assert_allclose(part, whole[start:], atol=1e-4)
+  assert np.log(model.scorer.distribution(text)[0]) == pytest.approx(
+    whole[-1], abs=1e-4
+  )
+
+
+@hypothesis.settings(derandomize=True, deadline=None, max_examples=40)
+@hypothesis.given(st.lists(st.integers(0, 9), max_size=300), st.booleans())
+def test_the_shortcut_agrees_with_the_experts(words, opens_sentence):
+  scorer, text = model_of("gated").scorer, Text.from_words([*words, 0], opens_sentence)
+  slow = dataclasses.replace(scorer)
+  vars(slow)["_shortcut"] = None
+  assert scorer._shortcut
+  np.testing.assert_allclose(
+    scorer.distribution(text), slow.distribution(text), rtol=1e-4
+  )
+
+
 @pytest.mark.parametrize("keep", [None, 0.4])
 @pytest.mark.parametrize("name", [*NAMES, "every kind"])
 def test_each_word_scored_alone_sums_to_one_mid_document(name, keep):
@@ -176,8 +229,8 @@ def test_no_gate_input_sees_the_target_or_later_words(name, words, data):
     scorer.observe(Text.from_words(w), range(len(w))) for w in (words, others)
   )
   for field in ("input_IxN", "live_KxN"):
-    np.testing.assert_array_equal(
-      *(getattr(e[0], field)[:, : event + 1] for e in (one, other))
+    np.testing.assert_allclose(
+      *(getattr(e[0], field)[:, : event + 1] for e in (one, other)), atol=1e-5
     )
 
   # The second gate is given the target's class, and must see no more than that.
@@ -186,8 +239,8 @@ def test_no_gate_input_sees_the_target_or_later_words(name, words, data):
   others[event] = data.draw(st.sampled_from(classmates))
   other = scorer.observe(Text.from_words(others), range(len(others)))
   for field in ("input_IxN", "live_KxN"):
-    np.testing.assert_array_equal(
-      *(getattr(e[1], field)[:, : event + 1] for e in (one, other))
+    np.testing.assert_allclose(
+      *(getattr(e[1], field)[:, : event + 1] for e in (one, other)), atol=1e-5
     )
 
 
@@ -298,7 +351,7 @@ def test_a_line_tag_steers_the_prediction():
     ("gate.epochs", 0),
     ("gate.hidden", "(8, 0)"),
     ("network.dropout", 1),
-    ("network.window", 2),
+    ("network.lanes", 0),
   ],
 )
 def test_impossible_settings_are_refused(key, value):

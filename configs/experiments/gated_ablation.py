@@ -26,7 +26,11 @@ def get_config() -> ConfigDict:
     epochs=2,
     steps=tuple(range(8)),
     tiny={"corpora": ("ptb",), "steps": (0, 1, 4), "epochs": 1},
-    paper={"train_words": 0, "valid_words": 0, "epochs": snmjax.get_config("gated_large").network.epochs},
+    paper={
+      "train_words": 0,
+      "valid_words": 0,
+      "epochs": snmjax.get_config("gated_large").network.epochs,
+    },
   )
 
 

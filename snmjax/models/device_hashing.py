@@ -14,3 +14,9 @@ def mix(x: jax.Array) -> jax.Array:
 def conjoin(left: jax.Array, right: jax.Array) -> jax.Array:
   """Returns the hash of an ordered pair."""
   return mix(left * jnp.uint32(0x9E3779B1) + right)
+
+
+def dropout(x: jax.Array, share: float | jax.Array, salt: jax.Array) -> jax.Array:
+  """Zeroes a share of x. On a CPU, this is several times cheaper than jax.random."""
+  noise = mix(jnp.arange(x.size, dtype=jnp.uint32) + salt).reshape(x.shape)
+  return x * ((noise >= jnp.uint32(share * 2.0**32)) / (1 - share))

@@ -1,6 +1,5 @@
 """Counts a recipe's tables, and puts a model's experts together."""
 
-
 import numpy as np
 from ml_collections import ConfigDict
 

@@ -1,13 +1,11 @@
 """Refuses impossible settings."""
 
-
 import numpy as np
 from ml_collections import ConfigDict
 
 from snmjax import config as configs
 from snmjax import errors
 from snmjax.models.gated import recipe
-from snmjax.text.events import MAX_REACH
 
 
 def check(config: ConfigDict) -> None:
@@ -46,10 +44,4 @@ def check(config: ConfigDict) -> None:
   )
   errors.require(
     0 <= network.dropout < 1, "network.dropout", network.dropout, "0 to below 1"
-  )
-  errors.require(
-    network.recent <= network.window <= MAX_REACH,
-    "network.window",
-    network.window,
-    f"network.recent to {MAX_REACH}",
   )

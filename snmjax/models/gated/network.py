@@ -1,69 +1,30 @@
-"""The class network: a feed-forward model of the next class, and of the word within it.
-
-Like the gate, it runs on JAX arrays in training and on NumPy arrays in scoring.
-"""
+"""The class network: a recurrent model of the next class, and of the word within it."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax.models.gated import floor, gate
+from snmjax import arrays
+from snmjax.models.gated import floor, gate, lstm
 from snmjax.models.gated.expert import Evidence, Expert, Scene
-from snmjax.native import kernel
-from snmjax.text.events import BOUNDARY
+from snmjax.text.events import BOUNDARY, MAX_REACH, UNKNOWN, Text
 
 # The logit of an empty place among a class's members.
 ABSENT = -1e4
-_TILE = 1024  # Events whose activations fit in the cache.
+_TILE = 256  # Events whose activations fit in the cache.
 
 
-@kernel
-def windows(
-  word_T: np.ndarray,
-  reach_T: np.ndarray,
-  event_N: np.ndarray,
-  symbol_V: np.ndarray,
-  width: int,
-) -> np.ndarray:
-  """Returns the symbols of each event's last words, newest first, and then -1."""
-  symbol_NxW = np.full((len(event_N), width), -1, np.int32)
-  for i, event in enumerate(event_N):
-    for back in range(1, min(reach_T[event], width) + 1):
-      word = word_T[event - back] if back <= event else BOUNDARY
-      symbol_NxW[i, back - 1] = symbol_V[word]
-  return symbol_NxW
-
-
-def forward(
-  params: gate.Params,
-  fade_W: Any,
-  symbol_NxW: Any,
-  drop: Callable[[Any], Any] = lambda x: x,
-) -> tuple[Any, Any]:
-  """Returns each class's logit, and a query to match against the words' embeddings.
-
-  The input is the last few embeddings, and a fading sum of those in the whole window.
-  """
-  xp = symbol_NxW.__array_namespace__()
-  embedding_SxD, (weight, bias) = params["embedding"], params["hidden"]
-  recent = len(weight) // embedding_SxD.shape[1] - 1
-  vector_NxWxD = embedding_SxD.take(symbol_NxW, axis=0, mode="clip")
-  is_word_NxW = (symbol_NxW >= 0).astype(xp.float32)
-  recent_NxRxD = vector_NxWxD[:, :recent] * is_word_NxW[:, :recent, None]
-  faded_Nx1xD = (vector_NxWxD * (is_word_NxW * fade_W)[..., None]).sum(1, keepdims=True)
-  input_NxE = xp.concat([recent_NxRxD, faded_Nx1xD], axis=1).reshape(
-    len(symbol_NxW), -1
-  )
-  hidden_NxH = drop(xp.maximum(drop(input_NxE) @ weight + bias, 0))
-  weight, bias = params["classes"]
-  return hidden_NxH @ weight + bias, hidden_NxH @ params["query"]
+def last_symbols(text: Text, event_N: np.ndarray, symbol_V: np.ndarray) -> np.ndarray:
+  """Returns the symbol before each event. With no context, that is <unk>'s."""
+  word_N = np.where(event_N > 0, text.word_T[event_N - 1], BOUNDARY)
+  return symbol_V.take(np.where(text.reach_T[event_N] > 0, word_N, UNKNOWN))
 
 
 def member_logits(query_NxD: Any, vector_NxMxD: Any, prior_NxM: Any) -> Any:
   """Returns the logits of a class's M places, which start from their unigram counts."""
-  return (vector_NxMxD * query_NxD[:, None]).sum(axis=2) + prior_NxM
+  xp = query_NxD.__array_namespace__()
+  return xp.einsum("nmd,nd->nm", vector_NxMxD, query_NxD) + prior_NxM
 
 
 def _log_softmax(logit_NxK: np.ndarray) -> np.ndarray:
@@ -85,13 +46,12 @@ class Network(Expert):
   Attributes:
     classes: The clustering that it predicts.
     symbol_V: Each word's row in the embedding. Rare words share their class's.
-    fade_W: The weight of each place in the window.
-    params: The weights of `forward`.
+    params: The `embedding`; the LSTM's `input` and `recurrent` weights; `query`, which
+      projects its hidden units; and the `classes` that the query is matched with.
   """
 
   classes: int
   symbol_V: np.ndarray
-  fade_W: np.ndarray
   params: gate.Params
 
   name = "network"
@@ -103,28 +63,41 @@ class Network(Expert):
 
   @property
   def context_words(self) -> int:
-    return len(self.fade_W)
+    return MAX_REACH
 
   @property
   def parameters(self) -> int:
     return gate.size(self.params)
 
+  def queries(self, text: Text, span: range) -> np.ndarray:
+    """Returns a vector for each event, from the earlier words of its sentence."""
+    start_B, own_B, stop_B = lstm.lanes(text, span)
+    length_B = stop_B - start_B
+    lanes_T = np.searchsorted(-length_B, -np.arange(length_B[0]))
+    step_M, lane_M = arrays.ranges(np.zeros_like(lanes_T), lanes_T)
+    event_M, (weight, bias) = start_B[lane_M] + step_M, self.params["input"]
+    symbol_U, index_M = np.unique(
+      last_symbols(text, event_M, self.symbol_V), return_inverse=True
+    )
+    input_Ux3H = (
+      self.params["embedding"].take(symbol_U, axis=0, mode="clip") @ weight + bias
+    )
+    hidden_MxH = lstm.unroll(self.params["recurrent"], input_Ux3H[index_M], lanes_T)
+    own_N = np.flatnonzero(event_M >= own_B[lane_M])
+    return hidden_MxH[own_N[np.argsort(event_M[own_N])]] @ self.params["query"]
+
   def observe(self, scene: Scene, out: Evidence) -> np.ndarray:
-    text, width = scene.text, len(self.fade_W)
-    symbol_NxW = windows(text.word_T, text.reach_T, scene.event_N, self.symbol_V, width)
-    tiles = []
+    query_NxD, (weight, bias) = (
+      self.queries(scene.text, scene.span),
+      self.params["classes"],
+    )
+    log_prob_NxC = np.empty((len(scene), len(bias)), np.float32)
     for start in range(0, len(scene), _TILE):
       tile = slice(start, start + _TILE)
-      logit_NxC, query_NxD = forward(self.params, self.fade_W, symbol_NxW[tile])
-      log_prob_NxC = _log_softmax(logit_NxC)
-      out.input_IxN[0, tile] = -np.einsum(
-        "nc,nc->n", np.exp(log_prob_NxC), log_prob_NxC
-      )
-      out.input_IxN[1, tile] = log_prob_NxC.max(axis=1)
-      tiles.append((log_prob_NxC, query_NxD))
-    outputs = scene.shared[self.name] = _Outputs(
-      *map(np.concatenate, zip(*tiles, strict=True))
-    )
+      log_MxC = log_prob_NxC[tile] = _log_softmax(query_NxD[tile] @ weight + bias)
+      out.input_IxN[0, tile] = -np.einsum("nc,nc->n", np.exp(log_MxC), log_MxC)
+      out.input_IxN[1, tile] = log_MxC.max(axis=1)
+    outputs = scene.shared[self.name] = _Outputs(log_prob_NxC, query_NxD)
     class_N = scene.classes[self.classes].take(scene.word_N)
     out.prob_KxN[0] = np.exp(outputs.log_prob_NxC[np.arange(len(scene)), class_N])
     out.live_KxN[0] = 1
@@ -145,7 +118,7 @@ class Members(Expert):
   Attributes:
     place_V: Each word's place.
     share_V: Its unigram share of that place.
-    vector_CxMxD: The embedding of each place; zero for the last.
+    vector_CxMxD: The embedding of each place.
     prior_CxM: The log count of each place, or ABSENT.
   """
 
@@ -160,11 +133,16 @@ class Members(Expert):
   def observe(self, scene: Scene, out: Evidence) -> tuple[np.ndarray, np.ndarray]:
     outputs, class_N = scene.shared[self.name], scene.given_N
     event_N = np.arange(len(scene)) * (not scene.each_class)
-    log_prob_NxM = _log_softmax(
+    logits = [
       member_logits(
-        outputs.query_NxD[event_N], self.vector_CxMxD[class_N], self.prior_CxM[class_N]
+        outputs.query_NxD[events], self.vector_CxMxD[given], self.prior_CxM[given]
       )
-    )
+      for events, given in zip(
+        *(np.array_split(x, len(scene) // _TILE + 1) for x in (event_N, class_N)),
+        strict=True,
+      )
+    ]
+    log_prob_NxM = _log_softmax(np.concatenate(logits))
     prob_NxM = np.exp(log_prob_NxM)
     place_N, share_N = self.place_V.take(scene.word_N), self.share_V.take(scene.word_N)
     out.prob_KxN[0] = prob_NxM[np.arange(len(scene)), place_N] * share_N

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -16,176 +15,131 @@ from snmjax import arrays, parallel, progress
 from snmjax.errors import Error
 from snmjax.features.fingerprints import Classes
 from snmjax.models import device_hashing
-from snmjax.models.gated import gate, network
+from snmjax.models.gated import gate, lstm, lstm_training, network
+from snmjax.models.gated.lexicon import Layout, Lexicon, priors
 from snmjax.models.gated.network import Members, Network
 from snmjax.scale import checkpoints, devices
-from snmjax.text.events import Text
+from snmjax.text.events import MAX_REACH, Text
 
-_FADE = 0.85
-_LEAST_STEPS = 64  # In an epoch. A short text gets smaller batches, not fewer steps.
+_STEPS_AT_ONCE = 8  # Each call maps its scratch memory afresh.
+_LEAST_STEPS = 64  # In an epoch. A short text gets fewer lanes, not fewer steps.
 _WARM_UP = 0.02
 
 
-class Lexicon(NamedTuple):
-  """The S symbols that have embeddings: one for each of C classes, then frequent words.
-
-  Attributes:
-    class_KxS: Each symbol's class in each clustering, whose embedding it shares. They
-      are numbered on from one clustering to the next.
-    symbol_CxM: The symbol at each place of each class.
-    is_own_CxM: Whether the place belongs to one word.
-    prior_CxM: The log count of each place.
-  """
-
-  class_KxS: Any
-  symbol_CxM: Any
-  is_own_CxM: Any
-  prior_CxM: Any
-
-
 class Batch(NamedTuple):
-  symbol_NxW: Any
-  class_N: Any
-  place_N: Any
+  """T steps of B lanes."""
+
+  symbol_TxB: Any
+  keeps_TxB: Any  # Whether the state passes on from the step before.
+  class_TxB: Any
+  place_TxB: Any
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-  """Which words have an embedding, and which a place in their class, of their own."""
-
-  own_F: np.ndarray
-  place_V: np.ndarray
-  places: int
-
-  @classmethod
-  def of(
-    cls, class_V: np.ndarray, count_V: np.ndarray, settings: ConfigDict
-  ) -> "Layout":
-    own_F = np.argsort(-count_V, kind="stable")[: settings.words]
-    own_F = own_F[count_V[own_F] > 0]
-    by_class_F = own_F[np.argsort(class_V[own_F], kind="stable")]
-    class_F = class_V[by_class_F]
-    rank_F = np.arange(len(own_F)) - np.searchsorted(class_F, class_F)
-    place_V = np.full(len(class_V), settings.places - 1, np.int32)
-    place_V[by_class_F] = np.minimum(rank_F, settings.places - 1)
-    return cls(own_F, place_V, settings.places)
-
-  def symbols(self, class_V: np.ndarray) -> np.ndarray:
-    symbol_V = class_V.copy()
-    symbol_V[self.own_F] = class_V.max() + 1 + np.arange(len(self.own_F))
-    return arrays.frozen(symbol_V)
-
-  def masses(self, class_V: np.ndarray, count_V: np.ndarray) -> np.ndarray:
-    """Returns the count of each class's places, taking unseen words as seen once."""
-    mass_CxM = np.zeros((class_V.max() + 1, self.places))
-    np.add.at(mass_CxM, (class_V, self.place_V), np.maximum(count_V, 1))
-    return mass_CxM
-
-  def lexicon(self, classes: Classes, count_V: np.ndarray) -> Lexicon:
-    class_V = classes[max(classes)]
-    symbol_V, mass_CxM = self.symbols(class_V), self.masses(class_V, count_V)
-    word_C = np.zeros(len(mass_CxM), int)
-    word_C[class_V] = np.arange(len(class_V))  # Its rarest word speaks for a class.
-    word_S = np.concatenate([word_C, self.own_F])
-    firsts = [0, *itertools.accumulate(classes)]
-    class_KxS = [
-      c[word_S] + first for c, first in zip(classes.values(), firsts, strict=False)
-    ]
-    symbol_CxM = np.zeros(mass_CxM.shape, np.int32)
-    symbol_CxM[class_V, self.place_V] = symbol_V
-    is_own_CxM = (mass_CxM > 0) & (np.arange(self.places) < self.places - 1)
-    prior_CxM = np.where(mass_CxM > 0, np.log(np.maximum(mass_CxM, 1)), network.ABSENT)
-    return Lexicon(np.stack(class_KxS), symbol_CxM, is_own_CxM, np.float32(prior_CxM))
-
-
-def _fade(settings: ConfigDict) -> np.ndarray:
-  return (_FADE ** np.arange(settings.window) / 2).astype(np.float32)
+class Progress(NamedTuple):
+  params: gate.Params
+  moments: optax.OptState
+  lanes: lstm.State
 
 
 def _init(
   lexicon: Lexicon, shared: int, settings: ConfigDict, seed: int
 ) -> gate.Params:
   rng, size, width = np.random.default_rng(seed), settings.embedding, settings.hidden
-  inputs, count_C = (settings.recent + 1) * size, np.exp(lexicon.prior_CxM).sum(axis=1)
+  count_C, gates = np.exp(lexicon.prior_CxM).sum(axis=1), lstm.GATES * width
   params = {
-    "own": rng.normal(0, 0.03, (lexicon.class_KxS.shape[1], size)),
-    "shared": rng.normal(0, 0.1, (shared, size)),
-    "hidden": [rng.normal(0, inputs**-0.5, (inputs, width)), np.zeros(width)],
-    "classes": [
-      rng.normal(0, 0.3 * width**-0.5, (width, len(count_C))),
-      np.log(count_C / count_C.mean()),
-    ],
-    "query": rng.normal(0, 0.3 * width**-0.5, (width, size)),
+    "own": rng.normal(0, 0.05, (lexicon.class_KxS.shape[1], size)),
+    "shared": rng.normal(0, 0.06, (shared, size)),
+    "input": [rng.normal(0, size**-0.5, (size, gates)), np.zeros(gates)],
+    "recurrent": rng.normal(0, 0.5 * width**-0.5, (width, gates)),
+    "query": rng.normal(0, width**-0.5, (width, size)),
+    "class_bias": np.log(count_C / count_C.mean()),
   }
   return jax.tree.map(np.float32, params)
 
 
-def _composed(params: gate.Params, lexicon: Lexicon) -> gate.Params:
-  """Returns the weights of `forward`. A word embeds as itself plus its classes."""
+def _embedded(params: gate.Params, lexicon: Lexicon, symbol_N: Any) -> Any:
+  """A word embeds as itself plus its classes. A class is predicted by its symbol."""
   # XLA's sum over a short leading axis would take longer than the rest of a step.
-  shared = (params["shared"][class_S] for class_S in lexicon.class_KxS)
-  embedding_SxD = sum(shared, params["own"])
-  return {"embedding": embedding_SxD} | {
-    k: params[k] for k in ("hidden", "classes", "query")
-  }
-
-
-def _member_vectors(embedding_SxD: Any, lexicon: Lexicon, class_N: Any) -> Any:
-  return (
-    embedding_SxD[lexicon.symbol_CxM[class_N]] * lexicon.is_own_CxM[class_N][..., None]
-  )
+  shared = (params["shared"][class_S[symbol_N]] for class_S in lexicon.class_KxS)
+  return sum(shared, params["own"][symbol_N])
 
 
 def loss(
   params: gate.Params,
   lexicon: Lexicon,
-  fade_W: jax.Array,
+  lanes: lstm.State,
   batch: Batch,
   dropout: float,
   seed: jax.Array,
-) -> jax.Array:
-  """Returns the mean of -ln P(class) - ln P(place | class)."""
-  layers = itertools.count()
+) -> tuple[jax.Array, lstm.State]:
+  """Returns the mean of -ln P(class) - ln P(place | class), and the last state."""
 
-  def drop(x: jax.Array) -> jax.Array:
-    # A hash of the position is several times cheaper than jax.random on a CPU.
-    salt = device_hashing.conjoin(seed, jnp.uint32(next(layers)))
-    noise = device_hashing.mix(jnp.arange(x.size, dtype=jnp.uint32) + salt).reshape(
-      x.shape
+  def drop(x: jax.Array, layer: int) -> jax.Array:
+    return device_hashing.dropout(
+      x, dropout, device_hashing.conjoin(seed, jnp.uint32(layer))
     )
-    return x * ((noise >= np.uint32(dropout * 2**32)) / (1 - dropout))
 
-  weights = _composed(params, lexicon)
-  logit_NxC, query_NxD = network.forward(weights, fade_W, batch.symbol_NxW, drop)
-  vector_NxMxD = _member_vectors(weights["embedding"], lexicon, batch.class_N)
-  logit_NxM = network.member_logits(
-    query_NxD, vector_NxMxD, lexicon.prior_CxM[batch.class_N]
+  # Lanes go first where events are listed flat, so that devices keep their own.
+  symbol_N, _, class_N, place_N = (x.T.ravel() for x in batch)
+  (weight, bias), shape = params["input"], batch.keeps_TxB.T.shape
+  input_Nx3H = drop(_embedded(params, lexicon, symbol_N), 0) @ weight + bias
+  input_TxBx3H = input_Nx3H.reshape(*shape, -1).swapaxes(0, 1)
+  lanes, hidden_TxBxH = lstm_training.unroll(
+    params["recurrent"], input_TxBx3H, batch.keeps_TxB, lanes
   )
+  query_NxD = (
+    drop(hidden_TxBxH.swapaxes(0, 1).reshape(len(symbol_N), -1), 1) @ params["query"]
+  )
+  vector_CxD = _embedded(params, lexicon, np.arange(len(lexicon.prior_CxM)))
+  logit_NxC = query_NxD @ vector_CxD.T + params["class_bias"]
+  vector_NxMxD = params["own"][lexicon.symbol_CxM[class_N]]
+  logit_NxM = network.member_logits(query_NxD, vector_NxMxD, lexicon.prior_CxM[class_N])
   entropy = optax.softmax_cross_entropy_with_integer_labels
-  return jnp.mean(entropy(logit_NxC, batch.class_N) + entropy(logit_NxM, batch.place_N))
+  return jnp.mean(entropy(logit_NxC, class_N) + entropy(logit_NxM, place_N)), lanes
 
 
 def _optimizer(rate: jax.Array | float, decay: float) -> optax.GradientTransformation:
-  return optax.adamw(rate, b2=0.99, weight_decay=decay)
+  is_matrix = functools.partial(jax.tree.map, lambda x: x.ndim > 1)
+  return optax.adamw(rate, b2=0.99, weight_decay=decay, mask=is_matrix)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
-def step(
+def steps(
   dropout: float,
   decay: float,
-  state: tuple[gate.Params, optax.OptState],
+  now: Progress,
   lexicon: Lexicon,
-  fade_W: jax.Array,
-  batch: Batch,
-  rate: jax.Array,
-  seed: jax.Array,
-) -> tuple[tuple[gate.Params, optax.OptState], jax.Array]:
-  params, moments = state
-  value, gradient = jax.value_and_grad(loss)(
-    params, lexicon, fade_W, batch, dropout, seed
-  )
-  update, moments = _optimizer(rate, decay).update(gradient, moments, params)
-  return (optax.apply_updates(params, update), moments), value
+  batches: Batch,
+  rate_S: jax.Array,
+  seed_S: jax.Array,
+) -> tuple[Progress, jax.Array]:
+  """Takes S AdamW steps, and returns their losses."""
+
+  def step(now: Progress, inputs: tuple) -> tuple[Progress, jax.Array]:
+    batch, rate, seed = inputs
+    (value, lanes), gradient = jax.value_and_grad(loss, has_aux=True)(
+      now.params, lexicon, now.lanes, batch, dropout, seed
+    )
+    update, moments = _optimizer(rate, decay).update(gradient, now.moments, now.params)
+    return Progress(optax.apply_updates(now.params, update), moments, lanes), value
+
+  return jax.lax.scan(step, now, (batches, rate_S, seed_S))
+
+
+def shuffled(
+  text: Text, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+  """Returns `count` events, as sentences in random order, and which open one."""
+  starts = []
+  for span in parallel.spans(range(len(text)), 1 << 20):
+    event_N = np.arange(span.start, span.stop)
+    is_cut_N = (event_N % lstm.STRETCH == 0) & (text.reach_T[event_N] == MAX_REACH)
+    starts.append(event_N[lstm.opens(text, event_N) | is_cut_N])
+  start_S = np.concatenate([*starts, [len(text)]])
+  order_S = rng.permutation(len(start_S) - 1)
+  order_S = order_S[: np.searchsorted(np.cumsum(np.diff(start_S)[order_S]), count) + 1]
+  run_N, event_N = arrays.ranges(start_S[order_S], start_S[order_S + 1])
+  return np.resize(event_N, count), np.resize(np.diff(run_N, prepend=-1) > 0, count)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -193,20 +147,21 @@ class Trained:
   """A network's weights, which can serve classes in which unseen words have moved."""
 
   layout: Layout
-  fade_W: np.ndarray
-  weights: gate.Params
+  params: gate.Params
+  lexicon: Lexicon
 
   def experts(self, classes: Classes, count_V: np.ndarray) -> tuple[Network, Members]:
-    class_V, place_V = classes[max(classes)], self.layout.place_V
-    lexicon, mass_CxM = (
-      self.layout.lexicon(classes, count_V),
-      self.layout.masses(class_V, count_V),
-    )
+    params, class_V, place_V = self.params, classes[max(classes)], self.layout.place_V
+    embedding_SxD = _embedded(params, self.lexicon, slice(None))
+    mass_CxM = self.layout.masses(class_V, count_V)
+    weights = {name: params[name] for name in ("input", "recurrent", "query")}
+    weights["embedding"] = embedding_SxD
+    weights["classes"] = [embedding_SxD[: len(mass_CxM)].T.copy(), params["class_bias"]]
     share_V = (np.maximum(count_V, 1) / mass_CxM[class_V, place_V]).astype(np.float32)
-    vector_CxMxD = _member_vectors(self.weights["embedding"], lexicon, slice(None))
+    vector_CxMxD = params["own"][self.lexicon.symbol_CxM]
     return (
-      Network(max(classes), self.layout.symbols(class_V), self.fade_W, self.weights),
-      Members(place_V, arrays.frozen(share_V), vector_CxMxD, lexicon.prior_CxM),
+      Network(max(classes), self.layout.symbols(class_V), weights),
+      Members(place_V, arrays.frozen(share_V), vector_CxMxD, priors(mass_CxM)),
     )
 
 
@@ -214,50 +169,46 @@ def learn(
   text: Text, classes: Classes, count_V: np.ndarray, settings: ConfigDict, seed: int
 ) -> Trained:
   """Trains for `epochs` passes over the text, or until `max_events` have been seen."""
-  class_V, fade_W = classes[max(classes)], _fade(settings)
+  class_V = classes[max(classes)]
   layout = Layout.of(class_V, count_V, settings)
   lexicon, symbol_V = layout.lexicon(classes, count_V), layout.symbols(class_V)
   events = min(len(text), math.ceil(settings.max_events / settings.epochs))
-  size = min(settings.batch_size, 1 << (events // _LEAST_STEPS).bit_length())
-  steps = max(events // size, 1)
-  peak = settings.learning_rate * math.sqrt(size / settings.batch_size)
-  on_device = jax.device_put((lexicon, fade_W))
+  lanes = min(
+    settings.lanes, 1 << (events // (_LEAST_STEPS * settings.steps)).bit_length()
+  )
+  calls = math.ceil(events / (lanes * _STEPS_AT_ONCE * settings.steps))
+  shape = lanes, calls, _STEPS_AT_ONCE, settings.steps
+  peak = settings.learning_rate * math.sqrt(lanes / settings.lanes)
+  fixed = settings.dropout, settings.weight_decay
 
-  def batch_of(event_N: np.ndarray) -> Batch:
-    word_N = text.word_T.take(event_N)
-    symbol_NxW = network.windows(
-      text.word_T, text.reach_T, event_N, symbol_V, len(fade_W)
-    )
-    return Batch(symbol_NxW, class_V.take(word_N), layout.place_V.take(word_N))
-
-  def advance(state: tuple, epoch: int) -> tuple:
+  def advance(now: Progress, epoch: int) -> Progress:
     rng = np.random.default_rng([seed, epoch])
-    event_SxN = rng.choice(
-      len(text),
-      (steps, size),
-      replace=len(text) > 4 * events or steps * size > len(text),
+    ordered = (
+      x.reshape(shape).transpose(1, 2, 3, 0)
+      for x in shuffled(text, math.prod(shape), rng)
     )
-    batches = parallel.imap(batch_of, event_SxN)
     title = f"Training the network, epoch {epoch + 1}"
-    for number, batch in enumerate(
-      progress.track(batches, title, "batch", steps), epoch * steps
-    ):
-      done = (number + 0.5) / (steps * settings.epochs)
-      rate = np.float32(peak * min(done / _WARM_UP, 1 - done))
-      state, value = step(
-        settings.dropout,
-        settings.weight_decay,
-        state,
-        *on_device,
-        devices.split(batch),
-        rate,
-        rng.integers(2**32, dtype=np.uint32),
+    turns = progress.track(zip(*ordered, strict=True), title, "batch", calls)
+    for call, (event_SxTxB, opens_SxTxB) in enumerate(turns, epoch * calls):
+      word_SxTxB = text.word_T[event_SxTxB]
+      symbol_SxTxB = network.last_symbols(text, event_SxTxB, symbol_V)
+      batches = Batch(
+        symbol_SxTxB, ~opens_SxTxB, class_V[word_SxTxB], layout.place_V[word_SxTxB]
       )
-      if not np.isfinite(value):
+      done_S = (call + (np.arange(_STEPS_AT_ONCE) + 0.5) / _STEPS_AT_ONCE) / (
+        calls * settings.epochs
+      )
+      rate_S = np.float32(peak * np.minimum(done_S / _WARM_UP, 1 - done_S))
+      seed_S = rng.integers(2**32, size=_STEPS_AT_ONCE, dtype=np.uint32)
+      now, loss_S = steps(
+        *fixed, now, lexicon, devices.split(batches, axis=2), rate_S, seed_S
+      )
+      if not np.isfinite(loss_S).all():
         raise Error("The network diverged. Lower config.network.learning_rate.")
-    return state
+    return now
 
   params = _init(lexicon, sum(classes), settings, seed)
-  state = params, _optimizer(0.0, 0.0).init(params)
-  params, _ = checkpoints.epochs("network", settings.epochs, state, advance)
-  return Trained(layout, fade_W, _composed(jax.tree.map(np.array, params), lexicon))
+  empty = lstm.State(*np.zeros((2, lanes, settings.hidden), np.float32))
+  now = Progress(params, _optimizer(0.0, 0.0).init(params), empty)
+  now = checkpoints.epochs("network", settings.epochs, now, advance)
+  return Trained(layout, jax.tree.map(np.array, now.params), lexicon)
