@@ -8,6 +8,7 @@ for two epochs. `--config.scale=paper` uses all the text and the named configs' 
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from ml_collections import ConfigDict
 
@@ -42,7 +43,7 @@ def _without(name: str, unwanted: str) -> str:
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   network = {"network.epochs": config.epochs}
-  steps = [
+  steps: list[tuple[str, str, dict[str, Any]]] = [
     ("Kneser-Ney", "kn5", {}),
     ("gated n-grams", "gated", {"tables": ""}),
     ("+ skips", "gated", {"tables": _without("gated", "@|>|line")}),
