@@ -1,14 +1,12 @@
 """Runs GIL-free work on every core, in order and in bounded memory."""
 
-import contextlib
 import contextvars
-import functools
 import os
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent import futures
-from typing import Any, TypeVar
+from typing import TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -74,34 +72,3 @@ def imap(
 def run(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
   """Returns function(item) for each item."""
   return list(imap(function, items))
-
-
-class _BlasLimit:
-  """Counts the threads that want BLAS kept to one thread each."""
-
-  def __init__(self) -> None:
-    import threadpoolctl
-
-    self.controller = threadpoolctl.ThreadpoolController()
-    self.lock, self.holders = threading.Lock(), 0
-    self.limits: Any = None
-
-
-_blas_limit = functools.cache(_BlasLimit)
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-  """Keeps matrix products from starting threads that would compete with ours."""
-  limit = _blas_limit()
-  with limit.lock:
-    if not limit.holders:
-      limit.limits = limit.controller.limit(limits=1, user_api="blas")
-    limit.holders += 1
-  try:
-    yield
-  finally:
-    with limit.lock:
-      limit.holders -= 1
-      if not limit.holders:
-        limit.limits.restore_original_limits()

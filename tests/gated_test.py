@@ -5,11 +5,13 @@ import dataclasses
 import functools
 import json
 import math
+import pickle
 
 import hypothesis
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 from hypothesis import strategies as st
 
 import snmjax
@@ -300,6 +302,30 @@ def test_an_explanation_adds_up(name, word):
   assert sum(reason.weight for reason in reasons) == pytest.approx(1, abs=1e-5)
   assert shares == sorted(shares, reverse=True)
   assert ("(1)", "w0") in {(reason.table, reason.row) for reason in reasons}
+
+
+def test_an_explanation_names_the_second_stage():
+  tables = {reason.table for reason in model_of("every kind").explain("w1 w0", "w3")}
+  assert {"network then network|class", "(1)>8 then (1)|class"} <= tables
+
+
+def test_a_used_scorer_pickles_without_its_addresses():
+  scorer = model_of("gated").scorer
+  assert scorer._shortcut
+  assert "_shortcut" not in vars(pickle.loads(pickle.dumps(scorer)))
+
+
+def test_scoring_on_threads_leaves_blas_as_it_was():
+  model, before = model_of("gated"), threadpoolctl.threadpool_info()
+  for _ in range(5):
+    model.score_documents(helpers.TRAIN * 2)
+  assert threadpoolctl.threadpool_info() == before
+
+
+def test_one_heldout_line_is_made_up_from_the_training_text():
+  models = [snmjax.train(helpers.TRAIN, held) for held in (None, ["w1"])]
+  alone, helped = (model.evaluate(helpers.TEST).perplexity for model in models)
+  assert helped < 1.03 * alone
 
 
 def test_explain_and_next_read_a_document(tmp_path, capsys):

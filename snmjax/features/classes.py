@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from snmjax import parallel
+from snmjax import blas, parallel
 from snmjax.counts import builder
 from snmjax.features import exchange, fingerprints
 from snmjax.features.pattern import Pattern
@@ -120,7 +120,7 @@ def cluster(
     return _finished(class_V, count_V)
 
   largest_first = sorted(counts, reverse=True)
-  with parallel.one_blas_thread():
+  with blas.one_thread():
     return dict(zip(largest_first, parallel.run(one, largest_first), strict=True))
 
 

@@ -1,6 +1,7 @@
 """What every family provides, and all that tasks may rely on."""
 
 import abc
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,6 +22,15 @@ class Scorer(abc.ABC):
   Subclasses are frozen dataclasses of arrays and plain values, listed in their
   package's STORED, which is all that saving and loading need.
   """
+
+  def __getstate__(self) -> dict[str, Any]:
+    # Cached properties may hold addresses, which mean nothing in another process.
+    kind = type(self)
+    return {
+      name: value
+      for name, value in vars(self).items()
+      if not isinstance(getattr(kind, name, None), functools.cached_property)
+    }
 
   @property
   def history(self) -> int:

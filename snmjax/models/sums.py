@@ -45,7 +45,10 @@ def _add_row(
 
 
 def table_name(pattern: Pattern, source: int | None = None) -> str:
-  return f"({pattern})" + ("" if source is None else f" of source {source + 1}")
+  context, arrow, target = str(pattern).partition(">")
+  return f"({context}){arrow}{target}" + (
+    "" if source is None else f" of source {source + 1}"
+  )
 
 
 def describe_tables(names: Sequence[str], tables: Sequence[Table]) -> dict[str, Any]:

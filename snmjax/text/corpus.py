@@ -16,6 +16,7 @@ from snmjax.text.tokenizer import Tokenizer
 from snmjax.text.vocabulary import MAX_WORDS, RESERVED, Vocabulary
 
 _CHUNK = 1 << 18
+_LEAST_HELDOUT = 2000  # Fitting on fewer events does more harm than good.
 _NUMBER = re.compile(rb"[-+]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
 
 
@@ -42,14 +43,17 @@ class Corpus:
     block_events: int = 2000,
     phase: float = 0.5,
   ) -> "Corpus":
-    """Returns this corpus if it has held-out text, or else one with blocks set aside.
+    """Returns this corpus if it has enough held-out text, or else sets blocks aside.
 
     The blocks are evenly spaced, and a `phase` from 0 to 1 shifts them along. They
     leave the counted text, because on counted text no link ever looks unseen. A corpus
     too small to spare any gets no held-out text.
     """
     size = min(most_events, int(share * len(self.text)))
-    if self.heldout is not None or size < 10:
+    given = self.heldout
+    if size < 10 or (
+      given is not None and len(given) >= min(_LEAST_HELDOUT, size // 4)
+    ):
       return self
     blocks = max(1, size // block_events)
     stride, length = len(self.text) // blocks, size // blocks
@@ -60,7 +64,12 @@ class Corpus:
       range(self._cut_near(stop - length, snap), self._cut_near(stop, snap))
       for stop in stops
     ]
-    return self.without(aside)
+    split = self.without(aside)
+    if given is None or split.heldout is None:
+      return split
+    return dataclasses.replace(
+      split, heldout=events.concatenate([given, split.heldout])
+    )
 
   def without(self, aside: Sequence[range]) -> "Corpus":
     """Returns a corpus that holds out the ascending spans `aside`."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from snmjax import hashing
 from snmjax.features.pattern import Pattern
+from snmjax.models import sums
 from snmjax.models.gated.expert import Active, Evidence, Expert, Scene
 from snmjax.native import kernel
 from snmjax.text.events import BOUNDARY, UNKNOWN
@@ -52,7 +53,7 @@ class Cache(Expert):
 
   @property
   def name(self) -> str:
-    return f"{'line' if self.in_line else 'cache'} ({self.pattern})"
+    return f"{'line' if self.in_line else 'cache'} {sums.table_name(self.pattern)}"
 
   @property
   def channels(self) -> list[str]:
@@ -147,7 +148,7 @@ class Cache(Expert):
       alive_M = np.flatnonzero(is_active_P & (age_P < len(fade_A)))
       query_M = query_P[alive_M]
       value_M = fade_A[age_P[alive_M]] * weight_N[query_M] / total_N[query_M]
-      np.add.at(total_V, past.target_F[alive_M], value_M.astype(total_V.dtype))
+      np.add.at(total_V, past.target_F[alive_M], value_M)
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import parallel, progress
+from snmjax import blas, parallel, progress
 from snmjax.counts import builder
 from snmjax.features import classes as clustering
 from snmjax.features.fingerprints import Classes
@@ -51,7 +51,7 @@ def gather_evidence(model: Gated, text: Text, most_events: int) -> list[Evidence
     first_D = np.append(0, np.flatnonzero(text.word_T[:-1] == BOUNDARY) + 1)
     alone = dataclasses.replace(text, document_D=first_D)
     views += [(alone, span[: math.ceil(len(span) * _ALONE_SHARE)]) for _, span in views]
-  with parallel.one_blas_thread():
+  with blas.one_thread():
     parts = parallel.run(lambda view: model.observe(*view), views)
   return _joined(parts)
 

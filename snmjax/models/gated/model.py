@@ -1,13 +1,14 @@
 """A trained gated SNM."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from snmjax import parallel
+from snmjax import blas
 from snmjax.counts.table import Table
 from snmjax.features.fingerprints import Classes
 from snmjax.features.pattern import Pattern
@@ -19,6 +20,8 @@ from snmjax.models.gated.expert import Evidence, Expert, Scene
 from snmjax.models.gated.shortcut import Shortcut
 from snmjax.models.gated.stage import Stage
 from snmjax.text.events import Text
+
+_FEW_EVENTS = 256  # Too few for BLAS to start threads of its own.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +112,7 @@ class Gated(base.Scorer):
     return list(map(Stage.weights, self.stages, evidence))
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
-    with parallel.one_blas_thread():
+    with blas.one_thread() if len(span) > _FEW_EVENTS else contextlib.nullcontext():
       evidence = self.observe(text, span)
       prob_N = gate.mixture(self._weights(evidence), evidence, self.uses_within_K)
     return np.log(prob_N, dtype=np.float64)
@@ -125,7 +128,7 @@ class Gated(base.Scorer):
     evidence, notes = self.words.observe(scene)
     weight_Kx1 = self.words.weights(evidence)
     sizes = {0: self.size, **self._class_counts}
-    totals = {count: np.zeros(size, np.float32) for count, size in sizes.items()}
+    totals = {count: np.zeros(size) for count, size in sizes.items()}
     for (expert, own), note in zip(self.words, notes, strict=True):
       expert.spread(note, weight_Kx1[own], totals[expert.target_classes])
     total_V = totals.pop(0)
@@ -138,27 +141,32 @@ class Gated(base.Scorer):
           expert.spread(note, weight_KxC[own], total_V)
       elif total_C.any():
         floor.add_by_class(total_V, total_C, self.classes[count], self.shares[count])
-    return total_V.astype(np.float64)
+    return total_V
 
   def explain(self, text: Text, words: Sequence[str]) -> list[Reason]:
     evidence = self.observe(text, base.last_event(text))
-    weights = self._weights(evidence)
-    prob_K = evidence[0].prob_KxN[:, 0]
-    if self.within:
-      within = np.sum(weights[1] * evidence[1].prob_KxN)
-      prob_K = np.where(self.uses_within_K, prob_K * within, prob_K)
-    return [
-      Reason(
-        expert.name,
-        spelled_row(getattr(expert, "pattern", Pattern()), text, words),
-        channel,
-        float(weights[0][k, 0]),
-        float(prob_K[k]),
+
+    def terms(stage: Stage, found: Evidence) -> Iterator[tuple[Expert, Reason]]:
+      weight_K, prob_K = (
+        stage.weights(found)[:, 0].tolist(),
+        found.prob_KxN[:, 0].tolist(),
       )
-      for expert, own in self.words
-      for k, channel in enumerate(expert.channels, own.start)
-      if evidence[0].live_KxN[k, 0]
-    ]
+      for expert, own in stage:
+        row = spelled_row(getattr(expert, "pattern", Pattern()), text, words)
+        for k, channel in enumerate(expert.channels, own.start):
+          if found.live_KxN[k, 0]:
+            yield expert, Reason(expert.name, row, channel, weight_K[k], prob_K[k])
+
+    first, *second = (
+      list(terms(*pair)) for pair in zip(self.stages, evidence, strict=True)
+    )
+    reasons = []
+    for expert, reason in first:
+      if expert.target_classes != self._finest:
+        reasons.append(reason)
+      else:
+        reasons += [_then(reason, within) for _, within in second[0]]
+    return reasons
 
   def describe(self) -> dict[str, Any]:
     rows: list[dict[str, Any]] = []
@@ -176,3 +184,14 @@ class Gated(base.Scorer):
       "history": self.history,
       "tables": rows,
     }
+
+
+def _then(of_class: Reason, of_word: Reason) -> Reason:
+  """Joins a term that predicts the class with one that predicts the word within it."""
+  return Reason(
+    f"{of_class.table} then {of_word.table}|class",
+    " then ".join(filter(None, [of_class.row, of_word.row])),
+    " then ".join(filter(None, [of_class.channel, of_word.channel])),
+    of_class.weight * of_word.weight,
+    of_class.probability * of_word.probability,
+  )
