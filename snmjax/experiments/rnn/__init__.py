@@ -1,0 +1,1 @@
+"""The neural baseline: a recurrent network with optional MaxEnt connections (RNNME)."""
