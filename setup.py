@@ -16,7 +16,9 @@ EXTRAS["test-ctc"] = ["pyctcdecode", "pytest"]
 EXTRAS["test"] = [
   *EXTRAS["all"],
   "hypothesis",
+  "ipython",
   "mypy~=2.4.1",  # Pinned like ruff: a new release brings new complaints.
+  "nbformat",
   "pytest",
   "pytest-xdist",
   "ruff~=0.17.7",
