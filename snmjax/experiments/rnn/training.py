@@ -136,5 +136,5 @@ def epochs(corpus: Corpus, config: ConfigDict) -> Iterator[Recurrent]:
       if not np.isfinite(loss_S).all():
         raise Error("The RNN diverged. Lower its learning rates.")
     # The next step reuses the buffers that it is given.
-    weights = jax.tree.map(jnp.copy, (now.params, now.tables))
-    yield Recurrent(*weights, words, reading)
+    params, tables = jax.tree.map(jnp.copy, (now.params, now.tables))
+    yield Recurrent(params, tables, words, reading)
