@@ -44,7 +44,9 @@ def test_runs_and_draws_its_plots(path, tmp_path):
   assert len(list(tmp_path.glob("plot*.png"))) == plots > 0
 
 
-@pytest.mark.parametrize("source", ["git+file:///checkout@main", "my checkout"])
+@pytest.mark.parametrize(
+  "source", ["git+file://localhost/checkout@main", "my checkout"]
+)
 def test_installs_only_when_missing(path, source, monkeypatch):
   commands = []
 

@@ -10,8 +10,9 @@ import pytest
 from hypothesis import strategies as st
 
 import snmjax
-from snmjax.experiments.rnn import cell, direct, fit, layout, training
+from snmjax.experiments.rnn import direct, fit, layout, training
 from snmjax.experiments.rnn.model import Reading
+from snmjax.models.gated import lstm, lstm_training
 from snmjax.text.events import Text
 from tests import helpers
 
@@ -55,7 +56,7 @@ def test_cell_and_its_gradient_match_the_equations():
   rng = np.random.default_rng(0)
   weight, inputs = rng.normal(size=(3, 9)), rng.normal(size=(4, 2, 9))
   keeps = np.array([[1, 0], [1, 1], [0, 1], [1, 1]], bool)
-  state, pull = cell.State(*rng.normal(size=(2, 2, 3))), rng.normal(size=(4, 2, 3))
+  state, pull = lstm.State(*rng.normal(size=(2, 2, 3))), rng.normal(size=(4, 2, 3))
 
   def measured(unroll):
     def value(weight, inputs):
@@ -64,7 +65,9 @@ def test_cell_and_its_gradient_match_the_equations():
 
     return jax.tree.leaves(jax.jit(jax.value_and_grad(value, (0, 1)))(weight, inputs))
 
-  for got, want in zip(measured(cell.unroll), measured(plain_unroll), strict=True):
+  for got, want in zip(
+    measured(lstm_training.unroll), measured(plain_unroll), strict=True
+  ):
     np.testing.assert_allclose(got, want, atol=1e-5)
 
 

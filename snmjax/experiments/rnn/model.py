@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from snmjax.experiments.rnn import cell, direct, network
+from snmjax.experiments.rnn import direct, network
 from snmjax.experiments.rnn.layout import Layout
 from snmjax.models import base
 from snmjax.text.events import BOUNDARY, MAX_REACH, Text
@@ -46,7 +46,7 @@ class Reading:
 
 
 def _queries(params: network.Params, layout: Layout, batch: network.Batch) -> jax.Array:
-  state = cell.State.empty(batch.word_TxB.shape[1], len(params["recurrent"]))
+  state = network.empty_state(batch.word_TxB.shape[1], len(params["recurrent"]))
   return network.queries(params, layout, batch, state)[1]
 
 

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from snmjax.experiments.rnn import cell, direct
+from snmjax.experiments.rnn import direct
 from snmjax.experiments.rnn.direct import Factors
 from snmjax.experiments.rnn.layout import Layout
+from snmjax.models.gated import lstm, lstm_training
 
 Params = dict[str, Any]
 
@@ -39,22 +40,26 @@ def init(layout: Layout, size: int, hidden: int, rng: np.random.Generator) -> Pa
     "word": rng.normal(0, 0.05, (classes, places, size)),
     "class": rng.normal(0, 0.03, (classes, size)),
     "cluster": rng.normal(0, 0.1, (layout.cluster_C.max() + 1, size)),
-    "input": rng.normal(0, size**-0.5, (size, cell.GATES * hidden)),
-    "recurrent": rng.normal(0, 0.5 * hidden**-0.5, (hidden, cell.GATES * hidden)),
+    "input": rng.normal(0, size**-0.5, (size, lstm.GATES * hidden)),
+    "recurrent": rng.normal(0, 0.5 * hidden**-0.5, (hidden, lstm.GATES * hidden)),
     "query": rng.normal(0, hidden**-0.5, (hidden, size)),
-    "gate_bias": np.zeros(cell.GATES * hidden),
+    "gate_bias": np.zeros(lstm.GATES * hidden),
     "class_bias": np.log(count_C / count_C.mean()),
   }
   return jax.tree.map(np.float32, params)
+
+
+def empty_state(lanes: int, hidden: int) -> lstm.State:
+  return lstm.State(jnp.zeros((lanes, hidden)), jnp.zeros((lanes, hidden)))
 
 
 def queries(
   params: Params,
   layout: Layout,
   batch: Batch,
-  state: cell.State,
+  state: lstm.State,
   drop: Callable[[jax.Array], jax.Array] = lambda x: x,
-) -> tuple[cell.State, jax.Array]:
+) -> tuple[lstm.State, jax.Array]:
   """Returns the lanes' last state, and the N x D queries. It reads no target."""
   last_N = jnp.maximum(batch.context_TxBxK[..., 0], 0).ravel()
   class_N = layout.class_V[last_N]
@@ -62,7 +67,7 @@ def queries(
   vector_NxD += params["cluster"][layout.cluster_C[class_N]]
   input_Nx3H = drop(vector_NxD) @ params["input"] + params["gate_bias"]
   input_TxBx3H = input_Nx3H.reshape(*batch.keeps_TxB.shape, -1)
-  state, hidden_TxBxH = cell.unroll(
+  state, hidden_TxBxH = lstm_training.unroll(
     params["recurrent"], input_TxBx3H, batch.keeps_TxB, state
   )
   return state, drop(hidden_TxBxH.reshape(len(last_N), -1)) @ params["query"]

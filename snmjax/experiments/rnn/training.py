@@ -13,11 +13,12 @@ from ml_collections import ConfigDict
 
 from snmjax import progress
 from snmjax.errors import Error
-from snmjax.experiments.rnn import cell, direct, layout, network
+from snmjax.experiments.rnn import direct, layout, network
 from snmjax.experiments.rnn.layout import Layout
 from snmjax.experiments.rnn.model import Reading, Recurrent
 from snmjax.features import classes
 from snmjax.models import device_hashing
+from snmjax.models.gated import lstm
 from snmjax.text.corpus import Corpus
 from snmjax.text.events import Text
 
@@ -29,7 +30,7 @@ class Progress(NamedTuple):
   params: network.Params
   moments: optax.OptState
   tables: direct.Factors
-  lanes: cell.State
+  lanes: lstm.State
 
 
 class Rates(NamedTuple):
@@ -62,7 +63,7 @@ def step(
 
   def loss(
     params: network.Params, logits: direct.Factors
-  ) -> tuple[jax.Array, cell.State]:
+  ) -> tuple[jax.Array, lstm.State]:
     lanes, query_NxD = network.queries(params, words, batch, now.lanes, drop)
     return -network.log_probs(params, words, query_NxD, logits, word_N).mean(), lanes
 
@@ -116,7 +117,7 @@ def epochs(corpus: Corpus, config: ConfigDict) -> Iterator[Recurrent]:
   params = network.init(words, config.embedding, config.hidden, rng)
   table = max(config.direct.size, *words.prior_CxM.shape) if config.order > 1 else 0
   moments = _optimizer(Rates(0, 0, 0, 0)).init(params)
-  lanes = cell.State.empty(fit.lanes, config.hidden)
+  lanes = network.empty_state(fit.lanes, config.hidden)
   tables = direct.Factors(jnp.zeros(table), jnp.zeros(table))
   now, words = jax.device_put((Progress(params, moments, tables, lanes), words))
   reading = Reading(max(config.order - 1, 1), config.across_sentences)
