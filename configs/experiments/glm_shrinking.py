@@ -44,7 +44,7 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   gains = sequences.gains(results, ["all_words"], "share")
   yield ex.Plot(
     "gain",
-    "Gain over modified Kneser-Ney, by order",
+    "Gain over modified Kneser-Ney as the text shrinks",
     gains,
     "train_words",
     "gain",

@@ -82,6 +82,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
       "{:.1f} against {:.1f}",
       (plain, min(once, lexical)),
       plain <= min(once, lexical),
+      "The held-out text is a fifth as long as the counted one, and lexicalised "
+      "weights can learn words from it. In the paper it is 0.004% as long.",
     )
     yield ex.Claim(
       f"{name}: feature-only meta-features are worse",

@@ -3,8 +3,8 @@
 snmjax experiment --config=snm_sentences --workdir=runs/snm_sentences
 
 The default has the lighter extractor of snm10_skip_sentence, and tests out of domain on
-speeches. For the paper's scale, data_dir holds afp/ (train.txt, and the check set as
-valid.txt and test.txt) and cna/ (train.txt, unused, and test.txt), in sentence order.
+speeches, many of whose tokens are <unk>. For the paper's scale, data_dir holds afp/
+(train.txt, and the check set as valid.txt and test.txt) and cna/test.txt.
 """
 
 from collections.abc import Iterator

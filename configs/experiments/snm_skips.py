@@ -2,36 +2,52 @@
 
 snmjax experiment --config=snm_skips --workdir=runs/snm_skips
 
-The default fits SNM on held-out text; the paper's scale uses leave-one-out.
+The claims are judged with the paper's leave-one-out training.
 """
 
 from collections.abc import Iterator
 
 from ml_collections import ConfigDict
 
+from snmjax import errors
 from snmjax import experiments as ex
+from snmjax.config import get_config as get_model_config
 from snmjax.experiments import measures, papers
 
 
+_TRAININGS = {"leave-one-out": "snm5_loo", "held-out": "snm5"}
+
+
 def get_config() -> ConfigDict:
-  return ex.new_config(cells, report, paper=papers.SNM_BILLION_WORD)
-
-
-def cells(config: ConfigDict) -> Iterator[ex.Cell]:
-  data = ex.Data.of(config)
-  setups = {
-    "KN5": ex.Setup("kn5", data),
-    "SNM5-skip": ex.Setup("snm5_skip", data),
-    "skips alone": ex.Setup("snm5_skip", data, {"order": 1}),
-  }
-  yield from measures.perplexity_cells(
-    setups, [("skips alone", "KN5"), ("SNM5-skip", "KN5")]
+  return ex.new_config(
+    cells,
+    report,
+    **papers.SMALL | {"train_words": 200_000},
+    trainings=tuple(_TRAININGS),
+    tiny={"trainings": ("held-out",)},
+    paper=papers.SNM_BILLION_WORD | {"trainings": ("leave-one-out",)},
   )
 
 
+def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  data, skips = (
+    ex.Data.of(config),
+    {"extractors": get_model_config("snm5_skip").extractors},
+  )
+  mixtures = [("skips alone", "KN5"), ("SNM5-skip", "KN5")]
+  for training in config.trainings:
+    errors.require_choice("trainings", training, _TRAININGS)
+    setups = {
+      "KN5": ex.Setup("kn5", data),
+      "SNM5-skip": ex.Setup(_TRAININGS[training], data, skips),
+      "skips alone": ex.Setup(_TRAININGS[training], data, skips | {"order": 1}),
+    }
+    yield from measures.perplexity_cells(setups, mixtures, training=training)
+
+
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
-  yield results.table("Perplexity", "model", "valid", "test", "weights")
-  joint, apart, both = results.values(
+  yield results.pivot("Test perplexity", ["model"], "training")
+  joint, apart, both = results.where(training="leave-one-out").values(
     "SNM5-skip", "skips alone + KN5", "SNM5-skip + KN5"
   )
   yield ex.Claim(
@@ -40,7 +56,6 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f} against {:.1f}",
     (joint, apart),
     joint < apart,
-    "The skip-grams far outnumber the n-grams, which KN smooths better than SNM does.",
   )
   gain = ex.gain(joint, both)
   yield ex.Claim(

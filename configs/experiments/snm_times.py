@@ -32,5 +32,5 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f} and {:.1f} times",
     (five / kn, ten / kn),
     five < 10 * kn and ten < 100 * kn,
-    "On a small text, compiling the JAX functions outlasts all of KN5's training.",
+    "Leave-one-out learns from every event here, and from 4% of them in the paper.",
   )

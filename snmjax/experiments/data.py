@@ -104,8 +104,10 @@ class Data:
   def files(self, cache: pathlib.Path) -> Files:
     """Returns its files, having written any that are parts into `cache`."""
     whole = self.whole(cache)
-    train, texts = whole.train, dict(whole.texts)
-    train = [_head(path, self.train_words, cache) for path in train]
+    if not whole.train:
+      raise Error(f"{self.folder()} has no training text. Put train.txt there.")
+    train = [_head(path, self.train_words, cache) for path in whole.train]
+    texts = dict(whole.texts)
     if self.train_share:
       if not 0 < self.train_share <= MOST_TRAIN_SHARE:
         raise Error(
@@ -160,8 +162,6 @@ def _plain(folder: pathlib.Path) -> Files:
     texts |= {name: first} if first else {}
   rest = sorted(path for paths in by_role.values() for path in paths)
   train = [p for p in rest if p.name.startswith(("train.", "lm_train."))] or rest
-  if not train:
-    raise Error(f"{folder} has no training text. Put train.txt there.")
   if len(train) != len({path.name.partition(".txt")[0] for path in train}):
     raise Error(f"{folder} has a text both plain and compressed. Keep one of them.")
   return Files(train, texts)

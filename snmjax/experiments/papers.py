@@ -46,7 +46,7 @@ MAXENT_PAPER = {
 }
 
 # Parikh et al., Section 5. Their ranks are shares of the vocabulary.
-PLRE_DEFAULT = {"corpora": ("ptb", "russian"), "train_words": 900_000, "min_count": 2}
+PLRE_DEFAULT = {"corpora": ("ptb", "russian"), "train_words": 3_500_000, "min_count": 2}
 PLRE_SMALL = {
   "corpora": ("apnews", "news-commentary-ru"),
   "min_count": 2,

@@ -18,6 +18,7 @@ _AXES = {
   "megabytes": "file size (MB)",
   "train_seconds": "training time (CPU seconds)",
   "train_words": "words of training text",
+  "heldout_words": "words of held-out text",
   "gain": "gain in perplexity (%)",
 }
 
@@ -69,12 +70,13 @@ class Plot:
     for axes, panel in zip(every, panels, strict=True):
       rows = self.results.where(**{} if panel is None else {self.panels: panel})
       lines |= self._draw(axes, rows)
-      axes.set_title(shown(panel))
+      is_name = panel is None or isinstance(panel, str)
+      axes.set_title(panel if is_name else f"{self.panels} {shown(panel)}")
     if self.scatter:
       figure.draw_without_rendering()
       for axes in every:
         _spread_labels(axes)
-    elif lines:
+    elif len(lines) > 1:
       columns = len(lines) if len(lines) <= 4 else 3
       figure.legend(
         lines.values(), lines, loc="outside lower center", ncols=columns, frameon=False
@@ -103,7 +105,7 @@ class Plot:
         label.set_in_layout(False)
     if self.log_x and xs:
       axes.set_xscale("log")
-      is_wide = max(xs) > 300 * min(xs)  # type: ignore[operator, type-var]
+      is_wide = self.panels or max(xs) > 300 * min(xs)  # type: ignore[operator, type-var]
       axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1,) if is_wide else (1, 3)))
       axes.xaxis.set_major_formatter(lambda x, _: f"{x:,.10g}")
       axes.xaxis.set_minor_formatter(ticker.NullFormatter())
