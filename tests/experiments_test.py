@@ -54,7 +54,9 @@ def data_dir(tmp_path_factory):
     "nbest/asr/nbest.tsv": [f"u{n}\t{-k - 1}\t{words}" for n, k, words in guesses],
     "nbest/asr/reference.tsv": [f"u{n}\t{helpers.TEST[n]}" for n in lists],
     "nbest/mt/lm_train.txt": helpers.TRAIN,
-    "nbest/mt/nbest.txt": [f"{n} ||| {w} ||| a= 1 ||| {-k}" for n, k, w in guesses],
+    "nbest/mt/nbest.txt": [
+      f"{n} ||| {w} ||| LM0= {-k} ||| {-k}" for n, k, w in guesses
+    ],
     "nbest/mt/reference.txt": helpers.TEST[:10],
   }
   write(folder, files)
@@ -235,6 +237,25 @@ def test_the_sequence_protocol_against_a_plain_reading(data_dir, tmp_path):
   assert row["all_words"] == pytest.approx(10 ** -log10_SxN.mean())
   assert row["last_word_seen"] == pytest.approx(10 ** -log10_SxN[seen_S, -1].mean())
   assert row["last_word_unseen"] == pytest.approx(10 ** -log10_SxN[~seen_S, -1].mean())
+
+
+def test_a_model_takes_the_place_of_the_decoders(tmp_path):
+  right, wrong = "a b c d e", "e d c b a"
+  files = {
+    "train.txt": [right] * 3,
+    # Without LM0 the totals tie. With it, no model could overturn them.
+    "nbest.txt": [
+      f"0 ||| {wrong} ||| LM0= 0 ||| 0",
+      f"0 ||| {right} ||| LM0= -900 ||| -450",
+    ],
+    "reference.txt": [right],
+  }
+  write(tmp_path / "mt", files)
+  lab, data = lab_of(tmp_path, tmp_path), ex.Data("mt", str(tmp_path))
+  found = measures.substituted(lab, ex.Setup("kn5", data), data.lists(), "LM0", 0.5)
+  assert found["first"] < 50 and found["bleu"] == pytest.approx(100)
+  with pytest.raises(snmjax.Error, match="with the feature LM1"):
+    measures.substituted(lab, ex.Setup("kn5", data), data.lists(), "LM1", 0.5)
 
 
 def test_singleton_shares(tmp_path):

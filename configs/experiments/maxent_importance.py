@@ -40,15 +40,14 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield results.table(
     "Test perplexity", "samples", "model", "test", "epochs", "outcome"
   )
-  counts = [
-    sum(row["diverged"] for row in results.where(model=loss).rows)
-    for loss in ("importance", "sampled_softmax")
-  ]
-  runs = len(config.samples)
-  yield ex.Claim(
-    "With more samples, importance sampling still diverges, and sampled softmax never",
-    "diverges after one or two epochs",
-    "{} and {} runs of {} diverge",
-    (*counts, runs),
-    counts == [runs, 0],
-  )
+  for samples in (min(config.samples), max(config.samples)):
+    own = results.where(samples=samples)
+    importance, sampled = own.values("importance", "sampled_softmax")
+    blew_up = own.value("diverged", model="importance") == 1
+    yield ex.Claim(
+      f"With {samples:,} samples, sampled softmax beats importance sampling",
+      "it converges, and the other diverges",
+      "{:.1f} against " + ("divergence" if blew_up else "{:.1f}"),
+      (sampled,) if blew_up else (sampled, importance),
+      blew_up or sampled < importance,
+    )

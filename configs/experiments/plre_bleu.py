@@ -4,8 +4,8 @@ snmjax experiment --config=plre_bleu --workdir=runs/plre_bleu \\
   --config.data_dir=DIR
 
 data_dir holds nbest/mt/ with lm_train.txt, nbest.txt (from Moses) and reference.txt.
-The paper decodes; this reranks. As there, PLRE takes the weights that were tuned for
-Kneser-Ney. Half of the lists tune them, and the figures are of the others.
+The paper decodes; this reranks. As there, each model takes the place and the weight of
+the decoder's own, and nothing is tuned.
 """
 
 from collections.abc import Iterator
@@ -22,6 +22,8 @@ def get_config() -> ConfigDict:
     report,
     corpus="nbest/mt",
     order=4,
+    feature="LM0",  # The decoder's model,
+    weight=0.0864889,  # and its weight.
     tiny={"order": 3},
     paper={"min_count": 2, "model.nmf.beta": 1.0},
   )
@@ -29,16 +31,21 @@ def get_config() -> ConfigDict:
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   data = ex.Data.of(config)
-  kn, plre = papers.kn_and_plre(data, config.order).values()
-  yield ex.Cell({"model": "int-MKN"}, measures.rescored, [kn], data.lists())
-  yield ex.Cell({"model": "PLRE"}, measures.rescored, [plre], data.lists(), False, [kn])
+  for name, setup in papers.kn_and_plre(data, config.order).items():
+    yield ex.Cell(
+      {"model": name},
+      measures.substituted,
+      setup,
+      data.lists(),
+      config.feature,
+      config.weight,
+    )
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield results.table(
     "BLEU, and its change from the first hypotheses with a 95% interval",
     "model",
-    "model_weight",
     "first",
     "bleu",
     "change",
@@ -52,5 +59,5 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.2f} to {:.2f}",
     (kn, plre),
     plre > kn,
-    "The decoder already had a trigram of the same text, so reranking adds little.",
+    "The difference is within the noise of these lists.",
   )

@@ -14,7 +14,6 @@ from snmjax import experiments as ex
 from snmjax.config import get_config as get_model_config
 from snmjax.experiments import measures, papers
 
-
 _TRAININGS = {"leave-one-out": "snm5_loo", "held-out": "snm5"}
 
 

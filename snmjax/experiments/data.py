@@ -183,29 +183,30 @@ def _digest(path: pathlib.Path, size: int, changed: int) -> str:
   return found.hexdigest()
 
 
-def _lines(paths: Sequence[pathlib.Path]) -> Iterator[str]:
+def lines(paths: Sequence[pathlib.Path]) -> Iterator[str]:
   for path in paths:
     for block in streams.read_blocks(path, None):
       yield from block.decode("Convert the file to UTF-8.").split("\n")[:-1]
 
 
-def _written(path: pathlib.Path, lines: Iterable[str]) -> pathlib.Path:
+def written(path: pathlib.Path, text: Iterable[str]) -> pathlib.Path:
+  """Writes some lines, unless an earlier run has."""
   if not path.exists():
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic.replacing(path, durable=False) as file:
-      file.writelines(f"{line}\n".encode() for line in lines)
+      file.writelines(f"{line}\n".encode() for line in text)
   return path
 
 
 def _head(path: pathlib.Path, words: int, cache: pathlib.Path) -> pathlib.Path:
   def kept() -> Iterator[str]:
     left = words
-    for line in _lines([path]):
+    for line in lines([path]):
       yield line
       if (left := left - len(line.split())) <= 0:
         return
 
-  return _written(cache / f"{digest(path)}-{words}.txt", kept()) if words else path
+  return written(cache / f"{digest(path)}-{words}.txt", kept()) if words else path
 
 
 def _drawn(
@@ -213,6 +214,6 @@ def _drawn(
 ) -> pathlib.Path:
   """Gives each sentence a fixed random number, and keeps those from low to high."""
   draw = random.Random(0).random
-  kept = (line for line in _lines(paths) if line.strip() and low <= draw() < high)
+  kept = (line for line in lines(paths) if line.strip() and low <= draw() < high)
   name = xxhash.xxh3_64_hexdigest("".join(map(digest, paths)).encode())
-  return _written(cache / f"{name}-{low}-{high}.txt", kept)
+  return written(cache / f"{name}-{low}-{high}.txt", kept)

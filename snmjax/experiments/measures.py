@@ -1,6 +1,5 @@
 """Measurements that several experiments share. Each makes a row from a `Lab`."""
 
-import dataclasses
 import pathlib
 import re
 import tempfile
@@ -11,6 +10,7 @@ import numpy as np
 
 from snmjax import mixing, rescoring
 from snmjax.errors import Error
+from snmjax.experiments import data
 from snmjax.experiments.design import Cell, Setup
 from snmjax.experiments.lab import Lab
 from snmjax.experiments.reports import gain
@@ -108,34 +108,45 @@ def rescored(
   setups: Sequence[Setup],
   lists: Sequence[pathlib.Path],
   unnormalized: bool = False,
-  tuned_for: Sequence[Setup] | None = None,
 ) -> dict[str, Any]:
-  """WER or BLEU after reranking, on the half of the lists that is not tuned on.
+  """WER or BLEU on half of some n-best lists, with weights tuned on the others."""
+  models = [lab.model(setup) for setup in setups]
+  return _reranked(
+    rescoring.rescore(models, lists[0], lists[1], unnormalized=unnormalized)
+  )
 
-  Args:
-    lab: The lab.
-    setups: The models, whose log probabilities are features.
-    lists: The n-best lists and their references.
-    unnormalized: Takes raw scores from the models that have them.
-    tuned_for: Takes the weights that were tuned for these other models.
-  """
 
-  def reranked(setups: Sequence[Setup], weights: Any) -> dict[str, Any]:
-    def make() -> dict[str, Any]:
-      models = [lab.model(setup) for setup in setups]
-      found = rescoring.rescore(
-        models, lists[0], lists[1], weights=weights, unnormalized=unnormalized
-      )
-      assert found.report
-      return {"weights": found.weights, **dataclasses.asdict(found.report)}
+def substituted(
+  lab: Lab, setup: Setup, lists: Sequence[pathlib.Path], feature: str, weight: float
+) -> dict[str, Any]:
+  """BLEU with a model in place of a feature of Moses' lists, at that one's weight."""
+  value = re.compile(rf"\s{re.escape(feature)}[=:]\s*(\S+)")
 
-    return lab.remember(lab.key("rescored", setups, lists, unnormalized, weights), make)
+  def without_feature(line: str) -> str:
+    try:
+      key, words, features, total = line.split("|||")[:4]
+      rest = float(total) - weight * float(value.findall(f" {features}")[0])
+    except (IndexError, ValueError):
+      raise Error(
+        f"{lists[0]}: {line!r:.60} is not a Moses hypothesis with the feature "
+        f"{feature}. Set config.feature to the name of the decoder's model."
+      ) from None
+    return f"{key}|||{words}||| ||| {rest}"
 
-  found = reranked(setups, tuned_for and reranked(tuned_for, None)["weights"])
+  path = lab.folder / f"{lab.key(lists[0], feature, weight)}.txt"
+  data.written(path, map(without_feature, filter(str.strip, data.lines(lists[:1]))))
+  model, weights = lab.model(setup), {"model": weight}
+  return _reranked(
+    rescoring.rescore(model, path, lists[1], weights=weights, dev_share=0)
+  )
+
+
+def _reranked(found: rescoring.Rescoring) -> dict[str, Any]:
+  report = found.report
+  assert report
   return {
-    "first": found["before"],
-    "oracle": found["oracle"],
-    **_with_interval(found["metric"], found["after"], found["after_interval"]),
-    **_with_interval("change", found["change"], found["change_interval"]),
-    "model_weight": [v for k, v in found["weights"].items() if "model" in k][-1],
+    "first": report.before,
+    "oracle": report.oracle,
+    **_with_interval(report.metric, report.after, report.after_interval),
+    **_with_interval("change", report.change, report.change_interval),
   }
