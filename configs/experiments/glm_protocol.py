@@ -2,6 +2,9 @@
 
 snmjax experiment --config=glm_protocol --workdir=runs/glm_protocol
 
+Takes 35 seconds of CPU time (measured on a shared machine). Result: it does not; the
+GLM is worse than MKN by every protocol.
+
 The paper splits sentences at random, keeps singletons, and scores sampled five-word
 sequences. This changes each in turn. For the paper's scale, data_dir holds wiki-en/
 with train.txt, valid.txt and test.txt from different articles.

@@ -1,6 +1,9 @@
 """Importance sampling with more samples (Chen et al., Sections 3.1 and 5.1).
 
 snmjax experiment --config=maxent_importance --workdir=runs/maxent_importance
+
+Takes 34 seconds of CPU time (measured on a shared machine). Result: it diverges with
+100 samples, and gives 181.5 with 1,000, against sampled softmax's 166.7.
 """
 
 import itertools

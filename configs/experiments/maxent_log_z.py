@@ -2,6 +2,9 @@
 
 snmjax experiment --config=maxent_log_z --workdir=runs/maxent_log_z
 
+Takes 15 seconds of CPU time (measured on a shared machine). Result: the variance of ln
+Z is 0.07 by NCE and 0.44 by sampled softmax.
+
 Z is measured on the valid text.
 """
 

@@ -2,6 +2,9 @@
 
 snmjax experiment --config=multinomial_meta --workdir=runs/multinomial_meta
 
+Takes 54 seconds of CPU time (measured on a shared machine). Result: the 5-gram gives
+159.9 unadjusted, 134.2 unlexicalised, and 132.1 lexicalised after one epoch.
+
 The default's tables are smaller than the paper's, as its text is.
 """
 

@@ -3,6 +3,9 @@
 snmjax experiment --config=multinomial_tags --workdir=runs/multinomial_tags \\
   --config.data_dir=DIR
 
+Takes 25 seconds of CPU time (measured on a shared machine). Result: tags take the
+5-gram from 228.1 to 214.7.
+
 data_dir holds brown/: one text file for each source, and valid and test texts (named
 like news.valid.txt) that most sources are unlike. The default is the Brown corpus by
 genre, tested on news. For the paper's scale, burmese/ holds web.txt and target.txt.

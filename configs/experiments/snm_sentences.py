@@ -2,6 +2,9 @@
 
 snmjax experiment --config=snm_sentences --workdir=runs/snm_sentences
 
+Takes 45 seconds of CPU time (measured on a shared machine). Result: SNM10-skip falls
+from 165.4 to 151.4 in domain, and from 186.9 to 170.9 out of it.
+
 The default has the lighter extractor of snm10_skip_sentence, and tests out of domain on
 speeches, many of whose tokens are <unk>. For the paper's scale, data_dir holds afp/
 (train.txt, and the check set as valid.txt and test.txt) and cna/test.txt.

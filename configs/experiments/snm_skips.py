@@ -2,6 +2,9 @@
 
 snmjax experiment --config=snm_skips --workdir=runs/snm_skips
 
+Takes 104 seconds of CPU time (measured on a shared machine). Result: joint 183.1,
+interpolated 167.4; with held-out training, 167.4 and 166.2.
+
 The claims are judged with the paper's leave-one-out training.
 """
 
@@ -55,6 +58,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f} against {:.1f}",
     (joint, apart),
     joint < apart,
+    "On a text this small, leave-one-out with skip-grams does worse than KN5 alone. "
+    "With held-out training the first claim fails narrowly, and the second holds.",
   )
   gain = ex.gain(joint, both)
   yield ex.Claim(

@@ -1,6 +1,9 @@
 """Training times of Kneser-Ney and SNM (Pelemans et al., Section 5.4).
 
 snmjax experiment --config=snm_times --workdir=runs/snm_times
+
+Takes 36 seconds of CPU time (measured on a shared machine). Result: KN5 trains in 0.5
+CPU seconds, SNM5 in 18.0 and SNM10-skip in 16.4.
 """
 
 from collections.abc import Iterator
