@@ -2,7 +2,7 @@
 
 snmjax experiment --config=maxent_importance --workdir=runs/maxent_importance
 
-Takes 34 seconds of CPU time (measured on a shared machine). Result: it diverges with
+Takes 36 seconds of CPU time (measured on a shared machine). Result: it diverges with
 100 samples, and gives 181.5 with 1,000, against sampled softmax's 166.7.
 """
 

@@ -2,7 +2,7 @@
 
 snmjax experiment --config=maxent_samplers --workdir=runs/maxent_samplers
 
-Takes 39 seconds of CPU time (measured on a shared machine). Result: with n-grams,
+Takes 38 seconds of CPU time (measured on a shared machine). Result: with n-grams,
 sampled softmax 167.7 and NCE 171.8; importance sampling diverges.
 
 A cut-off of 2 keeps the links seen at least twice.

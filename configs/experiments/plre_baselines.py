@@ -3,6 +3,9 @@
 snmjax experiment --config=plre_baselines --workdir=runs/plre_baselines \\
   --config.data_dir=DIR
 
+Takes 59 seconds of CPU time (measured on a shared machine). Result: PLRE 140.3 against
+int-MKN's 147.9 in English, and 247.1 against 265.5 in Russian.
+
 data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add
 --config.corpora=ptb. For the paper's scale it holds apnews/ and news-commentary-ru/.
 The number of classes is chosen on the valid text.

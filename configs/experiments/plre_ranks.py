@@ -2,6 +2,9 @@
 
 snmjax experiment --config=plre_ranks --workdir=runs/plre_ranks
 
+Takes 19 seconds of CPU time (measured on a shared machine). Result: 148.7 at rank 1,
+141.7 at rank 10, 142.0 at rank 50, against int-MKN's 147.9.
+
 These use the paper's untempered objective. For its scale, data_dir holds apnews/.
 """
 
