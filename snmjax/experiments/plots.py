@@ -63,7 +63,9 @@ class Plot:
     from matplotlib.figure import Figure
 
     panels = self.results.distinct(self.panels) or [None]
-    figure = Figure((max(7.5, 4 * len(panels)), 5), layout="constrained")
+    figure = Figure(
+      (10, 7) if self.scatter else (max(7.5, 4 * len(panels)), 5), layout="constrained"
+    )
     figure.suptitle(self.title)
     lines: dict[str, Any] = {}
     every = figure.subplots(1, len(panels), squeeze=False, sharey=self.y == "gain")[0]
@@ -127,6 +129,7 @@ def _spread_labels(axes: Any) -> None:
     label.set_verticalalignment("center")
     for rise, side in itertools.product((0, 7, -7, 13, -13, 20, -20), (1, -1)):
       label.set(position=(6 * side, rise), ha="left" if side > 0 else "right")
-      if not label.get_window_extent().count_overlaps(taken):
+      box = label.get_window_extent()
+      if box.x1 < axes.bbox.x1 and not box.count_overlaps(taken):
         break
     taken.append(label.get_window_extent())
