@@ -2,7 +2,7 @@
 
 snmjax experiment --config=families --workdir=runs/families
 
-Takes 35 seconds of CPU time (measured on a shared machine). Result: the best is gated
+Takes 33 seconds of CPU time (measured on a shared machine). Result: the best is gated
 on ptb and gated on sotu.
 
 To add corpora, put their folders in data_dir and list them in corpora.
