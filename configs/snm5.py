@@ -10,6 +10,7 @@ def get_config() -> ConfigDict:
   config.extractors = ""  # Features besides the n-grams: the papers' text, or its file.
   config.tag_sources = False  # Gives each training file its own corpus tag.
   config.keep_pooled = True  # Keeps the untagged features beside the tagged ones.
+  config.keep_counts = True  # Lets `update` add text later, for a larger file.
   config.meta = {
     "set": "unlexicalized",  # Or lexicalized, feature_only, or none for no adjustment.
     "groups": "",  # A set of your own, such as "type, feature_count, link_count".

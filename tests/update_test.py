@@ -7,7 +7,10 @@ import pytest
 
 import snmjax
 from snmjax.cli import main
+from snmjax.models.gated import assembly
+from snmjax.models.gated.counted import Counted
 from snmjax.tasks.update import update
+from snmjax.text import sources
 from tests import helpers, matrix_test
 
 MORE = [*helpers.markov_lines(200, words=60, seed=3), *helpers.TRAIN[:20]]
@@ -118,7 +121,8 @@ def test_a_class_model_learns_new_words_and_keeps_its_classes():
     ("kn5", {"keep_counts": False}, "no counts"),
     ("class3", {"keep_counts": False}, "no counts"),
     ("katz5", {}, "cutoffs"),
-    ("snm5", {"fit.epochs": 0}, "snm family"),
+    ("snm5", {"fit.epochs": 0, "keep_counts": False}, "no counts"),
+    ("maxent5_exact", {"order": 2, "fit.epochs": 1}, "maxent family"),
   ],
 )
 def test_refuses_a_model_without_counts(config, settings, message):
@@ -139,3 +143,29 @@ def test_the_command_updates_a_file_in_place(tmp_path):
     ["update", f"--model={path}", f"--train={text}", f"--out={path}"]
   )
   assert_equal(snmjax.load(path), train(helpers.TRAIN + MORE), MORE)
+
+
+def test_an_snm_counts_both_texts_and_keeps_its_weights():
+  unadjusted = {"config": "snm5_skip", "overrides": {"meta.set": "none"}}
+  both = snmjax.train(helpers.TRAIN + MORE, **unadjusted)
+  assert_equal(update(snmjax.train(helpers.TRAIN, **unadjusted), MORE), both, MORE)
+  # One more sentence barely moves a model whose weights have survived.
+  model = helpers.trained("snm5")
+  before, after = (m.evaluate(helpers.TEST) for m in (model, update(model, ["w0"])))
+  assert after.perplexity == pytest.approx(before.perplexity, rel=2e-3)
+
+
+@pytest.mark.parametrize("name", ["gated", "gated_cache"])
+def test_a_gated_model_counts_both_texts(name):
+  old = helpers.trained(name)
+  model = update(old, MORE)
+  assert len(model.vocabulary) > len(old.vocabulary)
+  assert model.evaluate(MORE).perplexity < 0.9 * old.evaluate(MORE).perplexity
+  assert model.next_probs(MORE[0]).sum() == pytest.approx(1, abs=1e-5)
+  text = model.reader.read(sources.Lines(helpers.TRAIN + MORE))
+  tables = [e for e in model.scorer.words.experts if isinstance(e, Counted)]
+  for got in tables[:4]:
+    want = assembly.count(got, text, None, {}, False, 1000)
+    np.testing.assert_array_equal(got.table.word_L, want.table.word_L)
+    np.testing.assert_array_equal(got.excess_LxJ[:, :2], want.excess_LxJ[:, :2])
+    np.testing.assert_array_equal(got.row_RxS[:, 3:], want.row_RxS[:, 3:])

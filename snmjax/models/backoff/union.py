@@ -1,5 +1,6 @@
 """Adds up tables of one pattern, link by link."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,7 +32,8 @@ def add(
 
   chunks = parallel.spans(range(len(spans)), 1)
   union = builder.tally(occurrences, chunks, sum(each.links for each in tables)).table
-  sum_L = workspace.empty(union.links, dtype)
+  shape = union.links, *values[0].shape[1:]
+  sum_L = workspace.empty(math.prod(shape), dtype).reshape(shape)
   sum_L[:] = 0
   for table, value_L in zip(tables, values, strict=True):
 

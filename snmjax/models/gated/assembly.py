@@ -1,5 +1,7 @@
 """Counts a recipe's tables, and puts a model's experts together."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from ml_collections import ConfigDict
 
@@ -18,34 +20,27 @@ from snmjax.text.corpus import Corpus
 from snmjax.text.events import UNKNOWN, Text
 
 
-def _expert(
-  entry: recipe.Entry,
-  corpus: Corpus,
-  config: ConfigDict,
+def count(
+  kind: recipe.Entry | Counted,
+  text: Text,
+  span: range | None,
   classes: Classes,
-  keeps_unknown: bool,
-  only_for: Text | None,
-) -> Expert:
-  pattern = entry.pattern
-  if entry.scope:
-    return Cache(pattern, list(entry.taus), entry.scope == "line", keeps_unknown)
-  given_V = classes[max(classes)] if entry.is_within else None
-  wanted = None
+  is_within: bool,
+  block_events: int,
+  only_for: Text | None = None,
+) -> Counted:
+  """Counts a table of some kind. Given `only_for`, other rows may be left out."""
+  pattern, given_V, wanted = kind.pattern, None, None
+  if is_within:
+    given_V = classes[max(classes)]
   if only_for is not None:
     wanted = (
       Scene(only_for, range(len(only_for)), classes, given_V).active(pattern).key_F
     )
-  counts = builder.count(
-    pattern,
-    corpus.text,
-    None if entry.source is None else corpus.sources[entry.source],
-    classes,
-    builder.word_to_the_left(pattern) if "n" in entry.statistics else None,
-    config.block_events if "b" in entry.statistics else 0,
-    given_V,
-    wanted,
-  )
-  return Counted.of(pattern, entry.source, entry.statistics, counts)
+  witness = builder.word_to_the_left(pattern) if "n" in kind.statistics else None
+  blocks = block_events if "b" in kind.statistics else 0
+  counts = builder.count(pattern, text, span, classes, witness, blocks, given_V, wanted)
+  return Counted.of(pattern, kind.source, kind.statistics, counts)
 
 
 def assemble(
@@ -56,34 +51,45 @@ def assemble(
   only_for: Text | None = None,
 ) -> Gated:
   """Returns a model with no gate yet. Given `only_for`, it may lack other rows."""
-  size = len(corpus.vocabulary)
-  count_V = builder.word_counts(corpus.text.word_T, size)
-  keeps_unknown = bool(count_V[UNKNOWN])
-  count_V = np.maximum(count_V, 1)
-  totals = {count: np.bincount(class_V, count_V) for count, class_V in classes.items()}
-  shares = {
-    count: arrays.frozen((count_V / totals[count][class_V]).astype(np.float32))
-    for count, class_V in classes.items()
-  }
-  words: list[Expert] = [Floor(np.full(size, 1 / size, np.float32))]
-  within: list[Expert] = []
+  text, blocks = corpus.text, config.block_events
+  count_V = builder.word_counts(text.word_T, len(corpus.vocabulary))
+  stages: list[list[Expert]] = [[], []]
   if network is not None:
-    for stage, expert in zip(
-      (words, within), network.experts(classes, count_V), strict=True
-    ):
-      stage.append(expert)
+    stages = [[expert] for expert in network.experts(classes, count_V)]
   entries = recipe.entries(config, len(corpus.sources))
   for entry in progress.track(entries, "Counting", "table"):
-    expert = _expert(entry, corpus, config, classes, keeps_unknown, only_for)
-    (within if entry.is_within else words).append(expert)
-  if not within:
-    return Gated(size, classes, shares, Stage(words))
-  finest = max(classes)
-  share_V, class_V = shares[finest], classes[finest]
-  entropy_C = -np.bincount(class_V, share_V * np.log(share_V))
-  told = np.array(
-    [entropy_C, *np.log([np.bincount(class_V), totals[finest]])], np.float32
-  )
-  return Gated(
-    size, classes, shares, Stage(words), Stage([Floor(share_V, told), *within])
-  )
+    experts = stages[entry.is_within]
+    if entry.scope:
+      keeps_unknown = bool(count_V[UNKNOWN])
+      experts.append(
+        Cache(entry.pattern, list(entry.taus), entry.scope == "line", keeps_unknown)
+      )
+    else:
+      span = None if entry.source is None else corpus.sources[entry.source]
+      experts.append(
+        count(entry, text, span, classes, entry.is_within, blocks, only_for)
+      )
+  return with_floors(classes, count_V, *stages)
+
+
+def with_floors(
+  classes: Classes,
+  count_V: np.ndarray,
+  words: Sequence[Expert],
+  within: Sequence[Expert] = (),
+) -> Gated:
+  """Puts before each stage's experts the one that reaches every word."""
+  size, count_V = len(count_V), np.maximum(count_V, 1)
+  totals = {k: np.bincount(class_V, count_V) for k, class_V in classes.items()}
+  shares = {
+    k: arrays.frozen((count_V / totals[k][class_V]).astype(np.float32))
+    for k, class_V in classes.items()
+  }
+  stages = [Stage([Floor(np.full(size, 1 / size, np.float32)), *words])]
+  if within:
+    finest = max(classes)
+    share_V, class_V = shares[finest], classes[finest]
+    entropy_C = -np.bincount(class_V, share_V * np.log(share_V))
+    told = [entropy_C, *np.log([np.bincount(class_V), totals[finest]])]
+    stages.append(Stage([Floor(share_V, np.array(told, np.float32)), *within]))
+  return Gated(size, classes, shares, *stages)

@@ -53,15 +53,12 @@ class Layout:
     symbol_V[self.own_F] = class_V.max() + 1 + np.arange(len(self.own_F))
     return arrays.frozen(symbol_V)
 
-  def masses(self, class_V: np.ndarray, count_V: np.ndarray) -> np.ndarray:
-    """Returns the count of each class's places, taking unseen words as seen once."""
-    mass_CxM = np.zeros((class_V.max() + 1, self.places))
-    np.add.at(mass_CxM, (class_V, self.place_V), np.maximum(count_V, 1))
-    return mass_CxM
-
   def lexicon(self, classes: Classes, count_V: np.ndarray) -> Lexicon:
     class_V = classes[max(classes)]
-    symbol_V, mass_CxM = self.symbols(class_V), self.masses(class_V, count_V)
+    symbol_V, mass_CxM = (
+      self.symbols(class_V),
+      network.masses(class_V, self.place_V, self.places, count_V),
+    )
     word_C = np.zeros(len(mass_CxM), int)
     word_C[class_V] = np.arange(len(class_V))  # Its rarest word speaks for a class.
     word_S = np.concatenate([word_C, self.own_F])
@@ -75,9 +72,4 @@ class Layout:
     ).reshape(mass_CxM.shape)
     own_F = self.own_F[self.place_V[self.own_F] < self.places - 1]
     symbol_CxM[class_V[own_F], self.place_V[own_F]] = symbol_V[own_F]
-    return Lexicon(np.stack(class_KxS), symbol_CxM, priors(mass_CxM))
-
-
-def priors(mass_CxM: np.ndarray) -> np.ndarray:
-  log_CxM = np.where(mass_CxM > 0, np.log(np.maximum(mass_CxM, 1)), network.ABSENT)
-  return log_CxM.astype(np.float32)
+    return Lexicon(np.stack(class_KxS), symbol_CxM, network.priors(mass_CxM))

@@ -21,6 +21,20 @@ def last_symbols(text: Text, event_N: np.ndarray, symbol_V: np.ndarray) -> np.nd
   return symbol_V.take(np.where(text.reach_T[event_N] > 0, word_N, UNKNOWN))
 
 
+def masses(
+  class_V: np.ndarray, place_V: np.ndarray, places: int, count_V: np.ndarray
+) -> np.ndarray:
+  """Returns the count of each class's places, taking unseen words as seen once."""
+  mass_CxM = np.zeros((class_V.max() + 1, places))
+  np.add.at(mass_CxM, (class_V, place_V), np.maximum(count_V, 1))
+  return mass_CxM
+
+
+def priors(mass_CxM: np.ndarray) -> np.ndarray:
+  log_CxM = np.where(mass_CxM > 0, np.log(np.maximum(mass_CxM, 1)), ABSENT)
+  return log_CxM.astype(np.float32)
+
+
 def member_logits(query_NxD: Any, vector_NxMxD: Any, prior_NxM: Any) -> Any:
   """Returns the logits of a class's M places, which start from their unigram counts."""
   xp = query_NxD.__array_namespace__()
@@ -129,6 +143,18 @@ class Members(Expert):
 
   name = "network"
   inputs = 2
+
+  @classmethod
+  def of(
+    cls,
+    place_V: np.ndarray,
+    vector_CxMxD: np.ndarray,
+    class_V: np.ndarray,
+    count_V: np.ndarray,
+  ) -> "Members":
+    mass_CxM = masses(class_V, place_V, vector_CxMxD.shape[1], count_V)
+    share_V = (np.maximum(count_V, 1) / mass_CxM[class_V, place_V]).astype(np.float32)
+    return cls(place_V, arrays.frozen(share_V), vector_CxMxD, priors(mass_CxM))
 
   def observe(self, scene: Scene, out: Evidence) -> tuple[np.ndarray, np.ndarray]:
     outputs, class_N = scene.shared[self.name], scene.given_N

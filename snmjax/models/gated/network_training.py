@@ -16,7 +16,7 @@ from snmjax.errors import Error
 from snmjax.features.fingerprints import Classes
 from snmjax.models import device_hashing
 from snmjax.models.gated import gate, lstm, lstm_training, network
-from snmjax.models.gated.lexicon import Layout, Lexicon, priors
+from snmjax.models.gated.lexicon import Layout, Lexicon
 from snmjax.models.gated.network import Members, Network
 from snmjax.scale import checkpoints, devices
 from snmjax.text.events import MAX_REACH, Text
@@ -153,15 +153,16 @@ class Trained:
   def experts(self, classes: Classes, count_V: np.ndarray) -> tuple[Network, Members]:
     params, class_V, place_V = self.params, classes[max(classes)], self.layout.place_V
     embedding_SxD = _embedded(params, self.lexicon, slice(None))
-    mass_CxM = self.layout.masses(class_V, count_V)
     weights = {name: params[name] for name in ("input", "recurrent", "query")}
     weights["embedding"] = embedding_SxD
-    weights["classes"] = [embedding_SxD[: len(mass_CxM)].T.copy(), params["class_bias"]]
-    share_V = (np.maximum(count_V, 1) / mass_CxM[class_V, place_V]).astype(np.float32)
+    weights["classes"] = [
+      embedding_SxD[: len(params["class_bias"])].T.copy(),
+      params["class_bias"],
+    ]
     vector_CxMxD = params["own"][self.lexicon.symbol_CxM]
     return (
       Network(max(classes), self.layout.symbols(class_V), weights),
-      Members(place_V, arrays.frozen(share_V), vector_CxMxD, priors(mass_CxM)),
+      Members.of(place_V, vector_CxMxD, class_V, count_V),
     )
 
 

@@ -1,12 +1,13 @@
 """Trains an SNM: count, learn the adjustment, and apply it."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import errors, parallel, progress
+from snmjax import arrays, errors, parallel, progress
 from snmjax.counts import builder
 from snmjax.features import extractors, fingerprints
 from snmjax.features.pattern import Pattern
@@ -149,5 +150,21 @@ def fit(corpus: Corpus, config: ConfigDict) -> Snm:
       progress.log.warning(
         "The text is too short to set any aside; it is not adjusted."
       )
-  matrices = [training.adjusted(counted, meta, theta_K) for counted in tables]
-  return Snm(matrices, 0 if theta_K is None else int(np.count_nonzero(theta_K)))
+  # Tags and diversity counts cannot be added to without the old text.
+  keeps_counts = (
+    config.keep_counts and not config.tag_sources and "link_diversity" not in meta.names
+  )
+  matrices = []
+  for counted in tables:
+    matrix, count_L = training.adjusted(counted, meta, theta_K), counted.counts.count_L
+    if counted.index == 0:  # With the unseen words at zero.
+      count_L = arrays.narrow(builder.word_counts(corpus.text.word_T, len(count_L)))
+    matrices.append(
+      dataclasses.replace(matrix, count_L=count_L) if keeps_counts else matrix
+    )
+  if theta_K is None:
+    return Snm(matrices, 0)
+  slot_W = np.flatnonzero(weight_K := np.asarray(theta_K)).astype(np.uint32)
+  return Snm(
+    matrices, len(slot_W), *((weight_K[slot_W], slot_W) if keeps_counts else ())
+  )

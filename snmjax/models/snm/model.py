@@ -25,6 +25,7 @@ class Matrix:
     table: The rows and links.
     value_L: M_fw, in float32.
     sum_R: M_f*, in float32.
+    count_L: C_fw, if it is kept so that text can be added.
   """
 
   pattern: Pattern
@@ -32,6 +33,7 @@ class Matrix:
   table: Table
   value_L: np.ndarray
   sum_R: np.ndarray
+  count_L: np.ndarray | None = None
 
   @property
   def name(self) -> str:
@@ -49,6 +51,9 @@ class Snm(base.Scorer):
 
   matrices: list[Matrix]
   nonzero_weights: int  # How many meta-feature weights training moved.
+  # Those weights and their slots, which are kept with the counts.
+  theta_W: np.ndarray | None = None
+  slot_W: np.ndarray | None = None
 
   @property
   def history(self) -> int:

@@ -25,7 +25,9 @@ def pruner(scorer: Snm) -> hooks.Pruner:
 
   def rebuild(keep: Sequence[np.ndarray], bits: int | None) -> Snm:
     kept = map(_kept, others, keep[1:], [bits] * len(others))
-    return dataclasses.replace(scorer, matrices=[first, *kept])
+    return Snm(
+      [dataclasses.replace(first, count_L=None), *kept], scorer.nonzero_weights
+    )
 
   return hooks.Pruner(worth, rebuild)
 
@@ -57,6 +59,6 @@ def _kept(matrix: Matrix, keep_L: np.ndarray, bits: int | None) -> Matrix:
   if bits and table.links:
     value_L = codebook.rounded(value_L, codebook.fit(value_L, bits))
   sum_R = table.row_sums(value_L).astype(np.float32)
-  return dataclasses.replace(
-    matrix, table=table, value_L=arrays.frozen(value_L), sum_R=arrays.frozen(sum_R)
+  return Matrix(
+    matrix.pattern, matrix.source, table, arrays.frozen(value_L), arrays.frozen(sum_R)
   )
