@@ -35,7 +35,7 @@ python -m experiments.results --runs=runs    # From the finished workdirs alone.
 
 The papers trained on millions to billions of words of other text, so compare ratios and
 not perplexities. Where a paper says "little" or "comparable", the threshold in a claim
-is ours. Each figure is from one seed. Times are CPU seconds on two shared AVX2 cores.
+is ours. Each figure is from one seed. Times are CPU seconds on two shared Xeon cores.
 """
 
 
@@ -51,7 +51,8 @@ def write(runs: pathlib.Path, path: pathlib.Path) -> None:
     experiment = design.resolve(name, facts["overrides"])
     results = Results(records.read_json(runs / name / "metrics.json"))
     items = runner.report_of(experiment, results)
-    title = _PAPERS.get(name.partition("_")[0], _OTHERS)
+    paper = "snm" if name == "rnn" else name.partition("_")[0]
+    title = _PAPERS.get(paper, _OTHERS)
     verdicts[title].update(i.row()["held"] for i in items if isinstance(i, Claim))
     sections[title] += _section(experiment, facts, items, path.with_suffix(""))
   if not any(sections.values()):
