@@ -129,3 +129,11 @@ def test_damage_gives_records_or_our_error(tmp_path_factory, data):
       for record in records:
         line = record.with_values({"perplexity": "7"})
         assert json.loads(line) == json.loads(record.line) | {"perplexity": 7}
+
+
+def test_a_record_adds_no_empty_sentence_where_blank_lines_are_sentences(tmp_path):
+  (path := tmp_path / "text.jsonl").write_text('{"text": "a b"}\n{"text": "b"}\n')
+  settings = {"text.blank_lines": "sentence"}
+  model = snmjax.train(snmjax.JsonLines(path), config="kn5", overrides=settings)
+  assert model.training["sentences"] == 2
+  assert model.evaluate(snmjax.JsonLines(path)).sentences == 2

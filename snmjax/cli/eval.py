@@ -101,8 +101,8 @@ def run(values: flags.FlagValues) -> None:
     )
   paths = resources.readable_paths(values, values.text)
   model, *others = map(snmjax.load, values.model)
-  blank_is_sentence, details = model.reader.tokenizer.blank_is_sentence, values.details
-  texts = [records.source(values, path, blank_is_sentence) for path in paths]
+  details = values.details
+  texts = [records.source(values, path) for path in paths]
   if others:
     _print_comparison(model.compare(others[0], texts[0], details=details), values)
     return

@@ -17,13 +17,9 @@ def define(values: flags.FlagValues) -> None:
   )
 
 
-def source(
-  values: flags.FlagValues, path: str, blank_is_sentence: bool
-) -> sources.File | JsonLines:
+def source(values: flags.FlagValues, path: str) -> sources.File | JsonLines:
   if values.field is not None:
-    return JsonLines(
-      path, values.field, values.encoding, values.skip_bad, blank_is_sentence
-    )
+    return JsonLines(path, values.field, values.encoding, values.skip_bad)
   if values.skip_bad:
     raise Error("--skip_bad applies to JSON Lines. Name the text's key with --field.")
   return sources.File(path, values.encoding)

@@ -133,8 +133,7 @@ def run(values: flags.FlagValues) -> None:
   model = snmjax.load(values.model)
   if values.unnormalized:
     model = model.unnormalized()
-  blank_is_sentence = model.reader.tokenizer.blank_is_sentence
-  texts = [records.source(values, path, blank_is_sentence) for path in paths]
+  texts = [records.source(values, path) for path in paths]
   output = functools.partial(
     _output, model, values.words, values.in_order, values.max_perplexity
   )

@@ -35,8 +35,7 @@ def run(values: flags.FlagValues) -> None:
   inputs = [*values.train, *filter(None, [values.heldout])]
   resources.check_stdin_once(inputs)
   settings = config.resolve(values.config, options.overrides(values))
-  blank_is_sentence = settings.text.blank_lines == "sentence"
-  files = [records.source(values, path, blank_is_sentence) for path in inputs]
+  files = [records.source(values, path) for path in inputs]
   heldout = files.pop() if values.heldout else None
   options.check_output(values.out, inputs)
   allowed = resources.from_flags(values, values.out)

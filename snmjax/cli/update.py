@@ -26,6 +26,5 @@ def run(values: flags.FlagValues) -> None:
     raise Error("Standard input can be read only once. Give the other text as a file.")
   options.check_output(values.out, values.train)
   model = snmjax.load(values.model)
-  blank_is_sentence = model.reader.tokenizer.blank_is_sentence
-  files = [records.source(values, path, blank_is_sentence) for path in values.train]
+  files = [records.source(values, path) for path in values.train]
   options.save(update.update(model, files), values.out)

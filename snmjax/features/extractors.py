@@ -9,7 +9,7 @@ A skip-gram (r, s, a) has r remote words, s skipped words and a adjacent words.
 import itertools
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from snmjax import errors
 from snmjax.errors import Error
@@ -175,3 +175,15 @@ def text_of(setting: str) -> str:
 def read(setting: str) -> list[Pattern]:
   """Returns the patterns of a config's `extractors`."""
   return parse(text_of(setting))
+
+
+def patterns_of(config: Any) -> list[Pattern]:
+  """Returns the n-grams up to `order`, then the extractors' patterns.
+
+  The empty context is always first, since it alone reaches every word.
+  """
+  ngrams = [Pattern.ngram(order + 1) for order in range(config.order)]
+  found = ngrams + read(config.extractors)
+  if config.text.line_tags and not any(pattern.tagged for pattern in found):
+    found += [Pattern(ngram.back, tagged=True) for ngram in ngrams]
+  return list(dict.fromkeys(found))

@@ -105,7 +105,6 @@ class Census:
 
   def passages(self, source: Source, tokenizer: Tokenizer) -> Iterator[reader.Passage]:
     """Reads a source, with provisional ids for `choose` to translate."""
-    keep = tokenizer.blank_is_sentence
     for sentences in parallel.imap(tokenizer, reader.tracked_blocks(source, "Reading")):
       number_P, new_P = self._numbering.add(sentences.pieces.key_N)
       self._spellings.append(sentences.pieces.spell(new_P))
@@ -118,7 +117,7 @@ class Census:
         self._count_U = arrays.padded(self._count_U, 2 * self._numbering.size)
       count_P = np.bincount(sentences.piece_T, minlength=len(number_P))
       np.add.at(self._count_U, number_P, count_P)
-      yield reader.as_passage(sentences, number_P, keep, not keep)
+      yield reader.as_passage(sentences, number_P)
 
   def choose(
     self, min_count: int = 1, max_vocab: int | None = None, known: bytes = b""

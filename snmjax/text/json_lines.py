@@ -72,8 +72,6 @@ class JsonLines:
     field: The key of the text, whose lines are sentences.
     encoding: The file's, if it is not UTF-8 and has no byte-order mark.
     skip_bad: Logs a bad record and goes on, where otherwise it is an error.
-    blank_is_sentence: Must be set for a model with text.blank_lines=sentence, which
-      would count the blank line that ends each document.
   """
 
   def __init__(
@@ -82,16 +80,14 @@ class JsonLines:
     field: str = "text",
     encoding: str | None = None,
     skip_bad: bool = False,
-    blank_is_sentence: bool = False,
   ) -> None:
     self._file = sources.File(path, encoding)
-    self._document_end = [] if blank_is_sentence else [b""]
     self.name, self.field, self.skip_bad = self._file.name, field, skip_bad
 
   def blocks(self) -> Iterator[Block]:
     for records in self.records():
-      lines = [line for r in records for line in (*r.sentences, *self._document_end)]
-      yield Block(b"\n".join([*lines, b""]), self.name, 1)
+      lines = [line for r in records for line in (*r.sentences, b"")]
+      yield Block(b"\n".join([*lines, b""]), self.name, 1, blanks_divide=True)
 
   def records(self) -> Iterator[list[Record]]:
     """Yields the records, about a megabyte at a time. A blank line is no record."""

@@ -53,11 +53,12 @@ class Passage(NamedTuple):
 
 
 def as_passage(
-  sentences: Sentences, word_P: np.ndarray, keep_blanks: bool, blanks_divide: bool
+  sentences: Sentences, word_P: np.ndarray, keep_blanks: bool = False
 ) -> Passage:
   """Lays sentences out as events, given each piece's id (-1 for none)."""
   piece_N, reach_N, end_S = sentences.piece_T, sentences.reach_T, sentences.end_L
   blank_L, tag_N = sentences.blank_L, None
+  keep_blanks = keep_blanks or sentences.blank_is_sentence
   if sentences.tag_L is not None:
     tag_N = np.repeat(sentences.tag_L, np.diff(end_S, prepend=0))
   if not keep_blanks and blank_L.any():
@@ -66,7 +67,7 @@ def as_passage(
     piece_N, reach_N = piece_N[kept_N], reach_N[kept_N]
     tag_N = None if tag_N is None else tag_N[kept_N]
     end_S = end_S - np.cumsum(blank_L)
-  divides_L = blank_L & blanks_divide
+  divides_L = blank_L & (not sentences.blank_is_sentence)
   document_D = np.append(0, end_S[divides_L & (end_S < len(piece_N))])
   document_D = document_D[np.diff(document_D, prepend=-1) > 0]
   word_N = word_P.take(piece_N)
@@ -122,9 +123,8 @@ class Reader:
       independent: Makes each sentence a document of its own.
     """
     sentences = self.tokenizer(block)
-    is_sentence = self.tokenizer.blank_is_sentence
     word_P = self.vocabulary.find(sentences.pieces.key_N)
-    passage = as_passage(sentences, word_P, keep_blanks or is_sentence, not is_sentence)
+    passage = as_passage(sentences, word_P, keep_blanks)
     if not independent:
       return passage
     text = dataclasses.replace(

@@ -48,6 +48,7 @@ class Block(NamedTuple):
   data: bytes
   name: str
   first_line: int
+  blanks_divide: bool = False  # Blank lines end documents, whatever a model says.
 
   def place(self, offset: int) -> str:
     """Names the file and the line of a byte."""

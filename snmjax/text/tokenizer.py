@@ -47,6 +47,7 @@ class Sentences(NamedTuple):
   end_L: np.ndarray  # The number of events up to each line's end.
   blank_L: np.ndarray
   tag_L: np.ndarray | None
+  blank_is_sentence: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +90,8 @@ class Tokenizer:
     layout = _sentences(
       string_N, tokens.line_end_L, pieces.line_end_L, pieces.key_N, self.kind == "chars"
     )
-    return Sentences(pieces, *layout, tag_L)
+    is_sentence = self.blank_is_sentence and not block.blanks_divide
+    return Sentences(pieces, *layout, tag_L, is_sentence)
 
   def normalize(self, text: str) -> str:
     """Composes accents, turns Unicode spaces into plain ones, and maybe lowercases."""

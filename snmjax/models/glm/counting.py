@@ -4,6 +4,7 @@ import numpy as np
 
 from snmjax import arrays, hashing, parallel, progress, workspace
 from snmjax.counts import builder, records
+from snmjax.counts.builder import Counts
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
 from snmjax.models.backoff import discounting
@@ -57,21 +58,25 @@ def row_buckets(table: Table, count_L: np.ndarray) -> np.ndarray:
   return arrays.frozen(bucket_R)
 
 
+def node_of(counts: Counts) -> Node:
+  table, count_L = counts.table, counts.count_L
+  n = discounting.counts_of_counts(count_L)
+  discounts = discounting.modified_discounts(n) or discounting.FALLBACK
+  shares = discounting.discount(table, count_L, discounts)
+  return Node(table, count_L, discounts, *shares, row_buckets(table, count_L))
+
+
 def count_nodes(corpus: Corpus, words: int, warn: bool = True) -> list[Node]:
   """Returns the discounted table of every pattern over this many context words."""
-  nodes, fell_back = [], 0
+  nodes = []
   for bits in progress.track(range(1 << words), "Counting", "table"):
     pattern = lattice.pattern_of(bits)
     counts = builder.count(pattern, corpus.text, witness=fillers(bits, words))
     if not bits:
       counts = builder.with_every_word(counts, len(corpus.vocabulary), unseen=0)
-    table = counts.table
     count_L = counts.count_L if counts.distinct_L is None else counts.distinct_L
-    discounts = discounting.modified_discounts(discounting.counts_of_counts(count_L))
-    fell_back += discounts is None
-    discounts = discounts or discounting.FALLBACK
-    shares = discounting.discount(table, count_L, discounts)
-    nodes.append(Node(table, count_L, discounts, *shares, row_buckets(table, count_L)))
+    nodes.append(node_of(Counts(counts.table, count_L)))
+  fell_back = sum(node.discounts == discounting.FALLBACK for node in nodes)
   if fell_back and warn:
     progress.log.warning(
       "Too few rare n-grams to estimate discounts for %d of %d patterns; falling back "

@@ -8,9 +8,9 @@ import numpy as np
 from snmjax import progress
 from snmjax.counts.builder import Counts
 from snmjax.models import hooks
-from snmjax.models.backoff import adding, discounting
+from snmjax.models.backoff import adding
 from snmjax.models.glm import counting, lattice
-from snmjax.models.glm.model import Glm, Node
+from snmjax.models.glm.model import Glm
 from snmjax.text.events import Text
 
 
@@ -23,16 +23,10 @@ def updater(scorer: Glm, config: Mapping[str, Any]) -> hooks.Updater:
       old, witness = Counts(node.table, node.count_L), counting.fillers(bits, words)
       pattern = lattice.pattern_of(bits)
       nodes.append(
-        _node(adding.add_text(old, pattern, text, size, witness, known_T > reach_T))
+        counting.node_of(
+          adding.add_text(old, pattern, text, size, witness, known_T > reach_T)
+        )
       )
     return Glm(nodes, scorer.weights)
 
   return update
-
-
-def _node(counts: Counts) -> Node:
-  table, count_L = counts.table, counts.count_L
-  n = discounting.counts_of_counts(count_L)
-  discounts = discounting.modified_discounts(n) or discounting.FALLBACK
-  shares = discounting.discount(table, count_L, discounts)
-  return Node(table, count_L, discounts, *shares, counting.row_buckets(table, count_L))

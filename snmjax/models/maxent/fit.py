@@ -6,7 +6,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from snmjax import arrays, errors, progress
-from snmjax.features import classes
+from snmjax.features import classes, extractors
 from snmjax.features.pattern import Pattern
 from snmjax.models.maxent import (
   hierarchical,
@@ -17,7 +17,6 @@ from snmjax.models.maxent import (
   training,
 )
 from snmjax.models.maxent.model import MaxEnt
-from snmjax.models.snm import fit as snm
 from snmjax.text.corpus import Corpus
 
 MAX_SAMPLES = 100_000
@@ -30,7 +29,7 @@ def _of_classes(patterns: list[Pattern], count: int) -> list[Pattern]:
 
 def patterns_of(config: ConfigDict) -> list[Pattern]:
   """Returns the patterns of the softmax over words, then of that over classes."""
-  patterns = snm.patterns_of(config)
+  patterns = extractors.patterns_of(config)
   return patterns + (_of_classes(patterns, config.classes) if config.classes else [])
 
 
@@ -39,13 +38,13 @@ def _suits_lbfgs(config: ConfigDict) -> bool:
     config.fit.loss == losses.EXACT
     and config.fit.shards == 1
     and not config.classes
-    and nesting.is_nested(snm.patterns_of(config))
+    and nesting.is_nested(extractors.patterns_of(config))
   )
 
 
 def check(config: ConfigDict) -> None:
   fit, require = config.fit, errors.require
-  if any(pattern.tagged for pattern in snm.patterns_of(config)):
+  if any(pattern.tagged for pattern in extractors.patterns_of(config)):
     require(config.text.line_tags, "text.line_tags", False, "True, for line_tag")
   for key, least in config.cutoff.items():
     require(least >= 1, f"cutoff.{key}", least, "1 or more")
@@ -82,7 +81,11 @@ def check(config: ConfigDict) -> None:
 
 def problems_of(corpus: Corpus, config: ConfigDict) -> list[problem.Problem]:
   """Counts the features of the softmax over words, then of that over classes."""
-  text, patterns, size = corpus.text, snm.patterns_of(config), len(corpus.vocabulary)
+  text, patterns, size = (
+    corpus.text,
+    extractors.patterns_of(config),
+    len(corpus.vocabulary),
+  )
   if not config.classes:
     return [problem.count(patterns, text, size, None, config)]
   clusters = classes.cluster(text, size, [config.classes], config.seed)

@@ -37,17 +37,22 @@ def patterns_of(config: ConfigDict) -> list[Pattern]:
   return [pattern_of(order + 1) for order in range(config.order)]
 
 
+def padded_witness(pattern: Pattern) -> builder.Witness:
+  """Before <s> stands more padding, and so the same witness each time."""
+  left = builder.word_to_the_left(pattern)
+
+  def witness(text: Text, event_N: np.ndarray) -> np.ndarray:
+    word_N = left(text, event_N)
+    return np.where(word_N == records.UNIQUE, np.uint32(BOUNDARY), word_N)
+
+  return witness
+
+
 def count_order(corpus: Corpus, order: int, top: int) -> Counts:
   """Returns raw counts at the top order, and continuation counts below it."""
   pattern = pattern_of(order)
-  word_to_the_left = builder.word_to_the_left(pattern)
-
-  def witness(text: Text, event_N: np.ndarray) -> np.ndarray:
-    word_N = word_to_the_left(text, event_N)
-    word_N[word_N == records.UNIQUE] = BOUNDARY  # Before <s> stands more padding.
-    return word_N
-
-  counts = builder.count(pattern, corpus.text, witness=witness if order < top else None)
+  witness = padded_witness(pattern) if order < top else None
+  counts = builder.count(pattern, corpus.text, witness=witness)
   if order == 1:
     counts = builder.with_every_word(counts, len(corpus.vocabulary), unseen=0)
   count_L = counts.count_L if counts.distinct_L is None else counts.distinct_L

@@ -7,13 +7,12 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from snmjax import parallel, progress
-from snmjax.counts import builder, lookup, records
-from snmjax.features.pattern import Pattern
+from snmjax.counts import builder, lookup
 from snmjax.models import hooks
 from snmjax.models.backoff import adding
 from snmjax.models.plre import fit, recipe
 from snmjax.models.plre.model import Plre, pattern_of
-from snmjax.text.events import BOUNDARY, Text
+from snmjax.text.events import Text
 
 
 def updater(scorer: Plre, config: Mapping[str, Any]) -> hooks.Updater:
@@ -23,7 +22,7 @@ def updater(scorer: Plre, config: Mapping[str, Any]) -> hooks.Updater:
     ladders = []
     for order, level in enumerate(progress.track(levels, "Counting", "order"), 1):
       pattern, old = pattern_of(order), builder.Counts(level.table, level.count_L)
-      witness = _padded_witness(pattern) if order < len(levels) else None
+      witness = fit.padded_witness(pattern) if order < len(levels) else None
       is_known_T = _has_ngrams(scorer, order + 1, text)
       counts = adding.add_text(old, pattern, text, size, witness, is_known_T)
       wanted = recipe.of_order(settings, order)
@@ -33,17 +32,6 @@ def updater(scorer: Plre, config: Mapping[str, Any]) -> hooks.Updater:
     return fit.build(ladders, ranks, settings)
 
   return update
-
-
-def _padded_witness(pattern: Pattern) -> builder.Witness:
-  """Before <s> stands more padding, and so the same witness each time."""
-  left = builder.word_to_the_left(pattern)
-
-  def witness(text: Text, event_N: np.ndarray) -> np.ndarray:
-    word_N = left(text, event_N)
-    return np.where(word_N == records.UNIQUE, np.uint32(BOUNDARY), word_N)
-
-  return witness
 
 
 def _has_ngrams(scorer: Plre, order: int, text: Text) -> np.ndarray:

@@ -20,16 +20,7 @@ from snmjax.text.events import Text
 MAX_TABLE_SIZE = 1 << 28
 
 
-def patterns_of(config: ConfigDict) -> list[Pattern]:
-  """Returns the n-grams up to `order`, then the extractors' patterns.
-
-  The empty context is always first, since it alone reaches every word.
-  """
-  ngrams = [Pattern.ngram(order + 1) for order in range(config.order)]
-  found = ngrams + extractors.read(config.extractors)
-  if config.text.line_tags and not any(pattern.tagged for pattern in found):
-    found += [Pattern(ngram.back, tagged=True) for ngram in ngrams]
-  return list(dict.fromkeys(found))
+patterns_of = extractors.patterns_of
 
 
 def meta_set(meta: ConfigDict) -> MetaSet:
