@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from snmjax import parallel
+from snmjax import parallel, workspace
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
 
@@ -24,7 +24,9 @@ def contexts(tables: Sequence[Table]) -> Iterator[np.ndarray]:
 
 
 def _extended(lower_RxK: np.ndarray, lower: Table, table: Table) -> np.ndarray:
-  context_RxK = np.zeros((table.rows, lower_RxK.shape[1] + 1), np.int32)
+  words = lower_RxK.shape[1] + 1
+  context_RxK = workspace.empty(table.rows * words, np.int32).reshape(-1, words)
+  context_RxK[:] = 0
 
   def spell(rows: range) -> None:
     ngram_NxK = ngrams(lower, lower_RxK, rows)
