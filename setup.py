@@ -12,7 +12,9 @@ EXTRAS = {
   "sentencepiece": ["sentencepiece"],
 }
 EXTRAS["all"] = sorted({name for names in EXTRAS.values() for name in names})
-EXTRAS["test-ctc"] = ["pyctcdecode", "pytest"]
+# Later JAX needs NumPy 2. Unless told so, pip tries every release of every package.
+EXTRAS["ctc"] = ["jax<0.7.2", "jaxlib<0.7.2", "numpy<2", "pyctcdecode", "scipy<1.17"]
+EXTRAS["test-ctc"] = [*EXTRAS["ctc"], "pytest"]
 EXTRAS["test"] = [
   *EXTRAS["all"],
   "hypothesis",
