@@ -109,5 +109,11 @@ def test_setting_text_aside_loses_none_and_invents_no_context(joiner):
 
 def test_given_heldout_text_is_kept_and_adds_no_words():
   given = helpers.corpus_of(helpers.TRAIN, ["unheard"])
-  assert given.with_heldout(100) is given
+  assert given.with_heldout(8) is given
+  # Beside what could be set aside it is very short, so blocks are added after it.
+  topped_up = given.with_heldout(100)
+  assert topped_up.heldout.word_T[:2].tolist() == given.heldout.word_T.tolist()
+  assert len(topped_up.heldout) + len(topped_up.text) == len(given.text) + 2
+  enough = helpers.corpus_of(helpers.TRAIN, helpers.VALID)
+  assert enough.with_heldout(1000) is enough
   assert given.heldout.word_T.tolist() == [1, 0]

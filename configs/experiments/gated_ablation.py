@@ -4,6 +4,9 @@ snmjax experiment --config=gated_ablation --workdir=runs/gated_ablation
 
 The default scale uses the first 300,000 words of each corpus, and trains the network
 for two epochs. `--config.scale=paper` uses all the text and the named configs' epochs.
+
+Takes 3 minutes of CPU time. Result: on PTB, Kneser-Ney gives 189.1, gated 152.1,
+gated_large 124.3 and gated_cache 102.3.
 """
 
 import re
@@ -49,7 +52,7 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
     ("+ skips", "gated", {"tables": _without("gated", "@|>|line")}),
     ("+ classes", "gated", {"tables": _without("gated", "line")}),
     ("+ the line so far: gated", "gated", {}),
-    ("+ tied skips and the second gate", "gated_large", {"network.epochs": 0}),
+    ("gated_large's tables, with no network", "gated_large", {"network.epochs": 0}),
     ("+ the network: gated_large", "gated_large", network),
     ("+ caches: gated_cache", "gated_cache", network),
   ]
