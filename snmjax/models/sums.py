@@ -10,6 +10,8 @@ from snmjax.features.pattern import Pattern
 from snmjax.native import kernel, prefetch
 
 LOOKAHEAD = 24  # Values to request from memory before they are needed.
+# N-grams take so little for each event that smaller batches wait on Python.
+NGRAM_BATCH_EVENTS = 1 << 16
 
 
 @kernel

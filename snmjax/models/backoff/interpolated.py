@@ -52,6 +52,10 @@ class Interpolated(base.Scorer):
   def ngram_tables(self) -> list[Table]:
     return [level.table for level in self.levels]
 
+  @property
+  def batch_events(self) -> int:
+    return sums.NGRAM_BATCH_EVENTS
+
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     prob_N = np.full(len(span), 1 / self.levels[0].table.links)
     matches = lookup.match_ngrams(self.ngram_tables, text, span)

@@ -47,6 +47,10 @@ class Backoff(base.Scorer):
   def ngram_tables(self) -> list[Table]:
     return [level.table for level in self.levels]
 
+  @property
+  def batch_events(self) -> int:
+    return sums.NGRAM_BATCH_EVENTS
+
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     log10_N = np.zeros(len(span))
     matches = lookup.match_ngrams(self.ngram_tables, text, span)
