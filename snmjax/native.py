@@ -1,6 +1,8 @@
 """Compiled host loops, and the machine instructions that they need."""
 
 import contextlib
+import functools
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -10,6 +12,8 @@ from numba.core import caching, cgutils, types
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 from numba.np import arrayobj
+
+from snmjax import progress
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # An integer in compiled code, where NumPy's types and Python's mix freely.
@@ -23,9 +27,18 @@ class _QuickCache(caching.FunctionCache):
   def load_overload(self, signature: Any, context: Any) -> Any:
     try:
       rtsys.initialize(context)
-      return self._load_overload(signature, context)
+      found = self._load_overload(signature, context)
     except Exception:  # This leans on numba's internals; its own way always works.
-      return super().load_overload(signature, context)
+      found = super().load_overload(signature, context)
+    if found is None:
+      _announce_compiling()
+    return found
+
+
+@functools.cache
+def _announce_compiling() -> None:
+  if sys.stderr and sys.stderr.isatty():
+    progress.log.info("Compiling loops for this machine. Later runs skip this.")
 
 
 def kernel(function: _Function) -> _Function:

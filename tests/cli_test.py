@@ -194,3 +194,11 @@ def test_termination_while_writing_leaves_the_old_model():
   assert done.returncode != 0
   assert done.stderr.endswith(b"snmjax: Terminated.\n")
   assert {path: path.read_bytes() for path in pathlib.Path().iterdir()} == before
+
+
+@pytest.mark.parametrize("command", main.COMMANDS)
+def test_a_command_with_no_flags_names_what_it_needs(command, capsys):
+  assert main.main([command]) == 1
+  assert f"{command} needs --" in capsys.readouterr().err
+  assert main.main([command, "--help"]) == 0
+  assert "repeat this option" not in capsys.readouterr().out

@@ -46,9 +46,11 @@ def _overview() -> str:
 def _help(command: ModuleType, values: flags.FlagValues) -> str:
   lines = [command.__doc__ or "", "Flags:"]
   for flag in (values[name] for name in values):
-    default = f" Default: {flag.default}." if flag.default else ""
+    is_shown = flag.default or type(flag.default) is int
+    default = f" Default: {flag.default}." if is_shown else ""
+    text = flag.help.partition(";\n")[0]  # absl adds to a repeatable flag's help.
     lines.append(f"  --{flag.name}")
-    lines.append(textwrap.indent(textwrap.fill(flag.help + default, 80), " " * 6))
+    lines.append(textwrap.indent(textwrap.fill(text + default, 80), " " * 6))
   return "\n".join(lines)
 
 

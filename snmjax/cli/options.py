@@ -61,7 +61,10 @@ def config(values: flags.FlagValues, text: str, default: str | None) -> None:
   """Defines --config and --config.KEY=VALUE, which may come in any order."""
   string(values, "config", text, default)
   flags.DEFINE_multi_string(
-    "set", [], "KEY=VALUE, the same as --config.KEY=VALUE.", flag_values=values
+    "set",
+    [],
+    "KEY=VALUE sets a key of the config, as --config.KEY=VALUE does. A mistyped key lists them all.",
+    flag_values=values,
   )
 
 
@@ -103,7 +106,7 @@ def parse(command: str, values: flags.FlagValues, arguments: Sequence[str]) -> N
   if extra:
     raise Error(f"'{extra[0]}' needs a flag before it, as in --text=FILE. {advice}")
   for flag in (values[name] for name in values):
-    if flag.value is None and flag.help.endswith("Required."):
+    if flag.value is None and " Required." in flag.help:
       raise Error(f"{command} needs --{flag.name}. {advice}")
     if flag.present > 1 and not isinstance(flag, flags.MultiFlag):
       raise Error(f"--{flag.name} is given {flag.present} times; {command} takes one.")

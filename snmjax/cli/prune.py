@@ -22,7 +22,7 @@ def define(values: flags.FlagValues) -> None:
   flags.DEFINE_float(
     "keep", None, "The share of entries to keep, such as 0.1.", flag_values=values
   )
-  options.string(values, "size", "The most that the file may take, such as 20M.")
+  options.string(values, "size", "In place of --keep, a file size, such as 20M.")
   flags.DEFINE_integer(
     "quantize_bits", None, "Round values to 2 to 16 bits; try 8.", flag_values=values
   )

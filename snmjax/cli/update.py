@@ -12,7 +12,7 @@ from snmjax.tasks import update
 
 
 def define(values: flags.FlagValues) -> None:
-  options.model(values)
+  options.required(values, "model", "A model file that has kept its counts.")
   options.required(
     values, "train", "The new text: a file, a pipe or -. Repeatable.", many=True
   )
