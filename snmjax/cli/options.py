@@ -63,7 +63,8 @@ def config(values: flags.FlagValues, text: str, default: str | None) -> None:
   flags.DEFINE_multi_string(
     "set",
     [],
-    "KEY=VALUE sets a key of the config, as --config.KEY=VALUE does. A mistyped key lists them all.",
+    "KEY=VALUE sets a key of the config, as --config.KEY=VALUE does. A mistyped key "
+    "lists them all.",
     flag_values=values,
   )
 
