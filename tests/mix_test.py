@@ -11,6 +11,7 @@ import pytest
 
 import snmjax
 from snmjax.cli.main import main
+from snmjax.models import sums
 from snmjax.models.mixture import weighting
 from tests import helpers, scorers
 
@@ -84,7 +85,8 @@ def test_no_weights_on_a_grid_do_better(log_MxN):
     assert got >= np.logaddexp(*terms).mean() - 1e-4
 
 
-def test_a_member_keeps_its_history(parts):
+def test_a_member_keeps_its_history(parts, monkeypatch):
+  monkeypatch.setattr(sums, "NGRAM_BATCH_EVENTS", 1 << 14)
   cache = scorers.cache_model()
   lines = [*helpers.markov_lines(2500, seed=3), "", *helpers.TEST]
   mixed = snmjax.mix([parts[0], cache], helpers.VALID + ["w7 w7 w7 w7"] * 9)
