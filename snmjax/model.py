@@ -16,6 +16,7 @@ from snmjax.models.explanation import Reason
 from snmjax.tasks import evaluate, generate, scoring
 from snmjax.tasks.evaluate import Comparison, Evaluation
 from snmjax.text import json_lines, sources
+from snmjax.text.events import Text
 from snmjax.text.reader import Reader
 from snmjax.text.sources import TextLike
 
@@ -179,3 +180,9 @@ class Model:
     return (
       f"<snmjax.Model: {family}, order {order}, {len(self.reader.vocabulary):,} words>"
     )
+
+
+def training_size(text: Text) -> dict[str, int]:
+  """Returns what `Model.training` holds for a text."""
+  words = int(np.count_nonzero(text.word_T))  # Only </s> has the id 0.
+  return {"words": words, "sentences": len(text) - words}

@@ -6,15 +6,13 @@ import pathlib
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xxhash
 
 from snmjax import config as configs
 from snmjax import models, parallel, progress
-from snmjax.counts import sizes
 from snmjax.formats import model_file
-from snmjax.model import Model
-from snmjax.scale import checkpoints
+from snmjax.model import Model, training_size
+from snmjax.scale import checkpoints, disk
 from snmjax.scale.resources import Resources
 from snmjax.text import corpus as corpora
 from snmjax.text import sources
@@ -56,23 +54,18 @@ def train(
 
   with resources.opened(), contextlib.ExitStack() as stack:
     corpus = corpora.read_corpus(files, heldout_file, tokenizer, settings.text)
-    size = _size_of(corpus)
+    size = training_size(corpus.text)
     progress.log.info(
       "Read %s words in %s sentences. The vocabulary has %s words.",
       *(f"{number:,}" for number in (*size.values(), len(corpus.vocabulary))),
     )
     if resources.check_disk:
-      sizes.check_disk(models.patterns(settings), corpus.text, resources.out)
+      disk.check(models.patterns(settings), corpus.text, resources.out)
     if resources.job is not None:
       identity = _identity(corpus, settings)
       stack.enter_context(checkpoints.recording(identity, resources.checkpoint_after))
     scorer = family.fit(corpus, settings)
   return Model(settings.to_dict(), Reader(tokenizer, corpus.vocabulary), scorer, size)
-
-
-def _size_of(corpus: corpora.Corpus) -> dict[str, int]:
-  words = int(np.count_nonzero(corpus.text.word_T))  # Only </s> has the id 0.
-  return {"words": words, "sentences": len(corpus.text) - words}
 
 
 def _identity(corpus: corpora.Corpus, settings: "ConfigDict") -> str:

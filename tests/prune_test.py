@@ -13,7 +13,8 @@ import snmjax
 from snmjax.cli import main
 from snmjax.counts import spelling
 from snmjax.features import fingerprints
-from snmjax.models.backoff import convert, graph, pruning
+from snmjax.models import hooks
+from snmjax.models.backoff import graph, pruning
 from snmjax.models.packed import model as packed
 from snmjax.tasks.prune import prune
 from snmjax.tasks.update import update
@@ -79,7 +80,7 @@ def test_quantising_shrinks_the_file_and_can_be_repeated(tmp_path):
   quantized = prune(trained("kn5"), quantize_bits=6)
   quantized.save(tmp_path / "small")
   assert (tmp_path / "small").stat().st_size < 0.7 * (tmp_path / "whole").stat().st_size
-  assert convert.exact_backoff(quantized.scorer) is quantized.scorer.unpacked
+  assert hooks.exact_backoff(quantized.scorer) is quantized.scorer.unpacked
   assert_sound(prune(quantized, keep=0.2))
 
 
@@ -105,7 +106,7 @@ def test_traffic_is_the_stationary_distribution():
 
 def test_worth_is_the_relative_entropy_of_losing_the_link():
   model = snmjax.train(helpers.VALID, config="kn5", overrides={"order": 2})
-  scorer = convert.exact_backoff(model.scorer)
+  scorer = hooks.exact_backoff(model.scorer)
   table, unigram_V = scorer.ngram_tables[1], 10.0 ** scorer.levels[0].log_prob_L
   frequency_V = graph.traffic(graph.build(scorer), 2).ngram_L
   worth_L = pruning.pruner(scorer).worth[1]

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 
 import snmjax
 from snmjax import config, models, piecewise, workspace
-from snmjax.counts import builder, selection, shuffle, sizes
+from snmjax.counts import builder, shuffle
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
 from snmjax.formats import atomic
-from snmjax.scale import memory
+from snmjax.scale import disk, memory
 from tests import helpers
 
 # One config of each family, and the variants that count in another way.
@@ -33,7 +33,7 @@ def cramped(monkeypatch, tmp_path):
   monkeypatch.setattr(builder, "_CHUNK_RECORDS", 700)
   monkeypatch.setattr(shuffle, "_PARTITION_RECORDS", 100)
   monkeypatch.setattr(piecewise, "_PIECE", 150)
-  monkeypatch.setattr(selection, "_PIECE_LINKS", 150)
+  monkeypatch.setattr("snmjax.counts.table._PIECE_LINKS", 150)
   return snmjax.Resources(memory="16M", temp_dir=tmp_path)
 
 
@@ -159,11 +159,11 @@ def test_a_short_disk_is_reported_before_counting(monkeypatch, tmp_path):
 
 
 def test_the_sampled_size_is_near_the_true_one(monkeypatch):
-  monkeypatch.setattr(sizes, "_SAMPLE", 800)
+  monkeypatch.setattr(disk, "_SAMPLE", 800)
   text, pattern = helpers.corpus_of(helpers.TRAIN).text, Pattern.ngram(4)
   table = builder.count(pattern, text).table
-  true = table.rows * sizes._ROW_BYTES + table.links * sizes._LINK_BYTES
-  assert sizes.sampled_bytes(pattern, text) == pytest.approx(true, rel=0.15)
+  true = table.rows * disk._ROW_BYTES + table.links * disk._LINK_BYTES
+  assert disk.sampled_bytes(pattern, text) == pytest.approx(true, rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 from snmjax import arrays, hashing, parallel, workspace
 from snmjax.counts import records, sharing, shuffle
 from snmjax.counts.shuffle import UNUSED, Occurrences
-from snmjax.counts.table import Table
+from snmjax.counts.table import Table, offset_type_for
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.native import kernel
@@ -169,7 +169,7 @@ def tally(
 
 
 def _joined(parts: Iterable[shuffle.Part], job: shuffle.Job) -> Counts:
-  offset_type: type = np.uint32 if job.most < 2**32 else np.int64
+  offset_type = offset_type_for(job.most)
   types = np.uint64, offset_type, np.int32, np.uint8, np.uint8, np.uint8
   columns = [workspace.Column(dtype, job.most + 1) for dtype in types]
   _, starts, words, *_ = columns

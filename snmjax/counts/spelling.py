@@ -42,3 +42,9 @@ def ngrams(table: Table, context_RxK: np.ndarray, rows: range) -> np.ndarray:
   start_R = table.start_R[rows.start : rows.stop + 1]
   context_NxK = np.repeat(context_RxK[rows.start : rows.stop], np.diff(start_R), axis=0)
   return np.column_stack([context_NxK, table.word_L[start_R[0] : start_R[-1]]])
+
+
+def prefix_links(lower: Table, context_RxK: np.ndarray) -> np.ndarray:
+  """Returns the link of the order below that spells each context."""
+  row_R = lower.find_rows(fingerprints.context_keys(context_RxK[:, :-1]))
+  return lower.find_links(row_R, np.ascontiguousarray(context_RxK[:, -1]))

@@ -5,15 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, workspace
+from snmjax import arrays, parallel, piecewise, workspace
 from snmjax.native import Int, inlined, kernel, prefetch
 
 _ROWS_PER_SLOT = 8
+_PIECE_LINKS = 1 << 18  # As many as are loaded at once.
 _TILE = 256  # Look-ups in flight: enough to hide the latency of memory.
 _AHEAD = 16
 _WINDOW = 6
 _HALF = np.uint64(32)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
+
+
+def offset_type_for(links: int) -> type:
+  return np.uint32 if links < 2**32 else np.int64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +40,7 @@ class Table:
   @classmethod
   def build(cls, key_R: np.ndarray, start_R: np.ndarray, word_L: np.ndarray) -> "Table":
     """Indexes rows that are already in order."""
-    offset_type = np.uint32 if len(word_L) < 2**32 else np.int64
-    key_R = arrays.frozen(key_R)
+    offset_type, key_R = offset_type_for(len(word_L)), arrays.frozen(key_R)
     directory_S = workspace.empty(len(key_R) // _ROWS_PER_SLOT + 2, offset_type)
     directory_S[:] = 0
     _fill_directory(key_R, directory_S)
@@ -86,11 +90,16 @@ class Table:
     _sum_rows(self.start_R, arrays.frozen(value_L), sum_R)
     return sum_R
 
-  def row_spans(self, links: int = 1 << 18) -> list[range]:
+  def row_spans(self, links: int = _PIECE_LINKS) -> list[range]:
     """Cuts the rows into runs of about this many links, to share among threads."""
     marks = np.arange(links, self.links, links).astype(self.start_R.dtype)
     cuts = sorted({0, *np.searchsorted(self.start_R, marks).tolist(), self.rows})
     return list(map(range, cuts, cuts[1:]))
+
+  def in_pieces(self, row_N: np.ndarray) -> list[np.ndarray]:
+    """Cuts the indices of row_N into runs whose links are few enough to load."""
+    length_N = self.start_R[row_N + 1].astype(np.int64) - self.start_R[row_N]
+    return piecewise.runs(length_N, _PIECE_LINKS)
 
   def part(self, rows: range) -> tuple["Table", slice]:
     """Returns some consecutive rows as a table of their own, and their links."""
@@ -101,10 +110,19 @@ class Table:
 
   def select(self, keep_L: np.ndarray) -> tuple["Table", np.ndarray]:
     """Returns the table of the kept links, and a mask of the rows that remain."""
-    length_R = self.row_sums(keep_L.view(np.uint8))
-    keep_R = length_R > 0
-    start_R = arrays.offsets(length_R[keep_R])
-    return Table.build(self.key_R[keep_R], start_R, self.word_L[keep_L]), keep_R
+
+    def select_rows(rows: range) -> tuple[np.ndarray, ...]:
+      part, links = self.part(rows)
+      length_R = part.row_sums(keep_L[links].view(np.uint8)).astype(np.uint32)
+      keep_R = length_R > 0
+      return part.key_R[keep_R], length_R[keep_R], part.word_L[keep_L[links]], keep_R
+
+    parts = parallel.imap(select_rows, self.row_spans())
+    key_R, length_R, word_L, keep_R = workspace.columns(
+      parts, np.uint64, np.uint32, np.int32, bool, most=self.rows + self.links
+    )
+    start_R = piecewise.offsets(length_R, offset_type_for(len(word_L)))
+    return Table.build(key_R, start_R, word_L), keep_R
 
 
 @kernel

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from snmjax import blas, parallel
+from snmjax import arrays, blas, parallel
 from snmjax.counts import builder
 from snmjax.features import exchange, fingerprints
 from snmjax.features.pattern import Pattern
@@ -82,12 +82,16 @@ def _ranked(bigram_VxV: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
   return ranked_N[count_V[ranked_N] > 0], count_V
 
 
+def _class_of_rare_words(class_N: np.ndarray) -> int:
+  """Returns the class with the most words, other than BOUNDARY's."""
+  return 1 + int(np.bincount(class_N, minlength=2)[1:].argmax())
+
+
 def _finished(class_V: np.ndarray, count_V: np.ndarray) -> np.ndarray:
   """Puts unseen words with the rare ones, and numbers the classes without gaps."""
   seen_V = count_V > 0
   seen_V[0] = True
-  types_K = np.bincount(class_V[seen_V], minlength=2)
-  class_V[~seen_V] = 1 + types_K[1:].argmax()
+  class_V[~seen_V] = _class_of_rare_words(class_V[seen_V])
   class_V = np.unique(class_V, return_inverse=True)[1].astype(np.int32)
   class_V.flags.writeable = False
   return class_V
@@ -127,12 +131,18 @@ def cluster(
 def place_new_words(
   classes: fingerprints.Classes, text: Text, is_new_V: np.ndarray
 ) -> dict[int, np.ndarray]:
-  """Moves the words that the clustering never saw to their best classes in `text`."""
+  """Moves the words that the clustering never saw to their best classes in `text`.
+
+  Those past the end of the clustering start out with the rare words.
+  """
   if not classes:
     return {}
   bigram_VxV = bigram_matrix(text, len(is_new_V))
   graph, (ranked_N, _) = exchange.Neighbours.of(bigram_VxV), _ranked(bigram_VxV)
-  placed = {count: class_V.copy() for count, class_V in classes.items()}
+  placed = {
+    count: arrays.padded(class_V, len(is_new_V), _class_of_rare_words(class_V))
+    for count, class_V in classes.items()
+  }
   for class_V in placed.values():
     exchange.improve(graph, class_V, ranked_N[is_new_V[ranked_N]], passes=1)
     class_V.flags.writeable = False

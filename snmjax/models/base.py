@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import parallel
+from snmjax import arrays, parallel
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.errors import Error
@@ -92,6 +92,13 @@ class Scorer(abc.ABC):
   @abc.abstractmethod
   def describe(self) -> dict[str, Any]:
     """Returns JSON-ready facts for `info`, among them the number of `parameters`."""
+
+
+def known_orders(scorer: Scorer, text: Text) -> np.ndarray:
+  """`matched_orders` of a whole text."""
+  batches = parallel.spans(range(len(text)), scorer.batch_events)
+  found = parallel.imap(lambda span: scorer.matched_orders(text, span), batches)
+  return np.concatenate(list(map(arrays.narrow, found)))
 
 
 def last_event(text: Text) -> range:

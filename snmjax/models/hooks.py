@@ -2,10 +2,11 @@
 
 A family opts in by adding a module to the package of its scorer:
 
-  updating.py  updater(scorer, config) -> Updater
-  pruning.py   pruner(scorer) -> Pruner
+  updating.py      updater(scorer, config) -> Updater
+  pruning.py       pruner(scorer) -> Pruner
+  backoff_form.py  exact_backoff(scorer) -> Backoff | None
 
-Either function may raise `errors.Error` for a model that it cannot serve.
+The first two may raise `errors.Error` for a model that they cannot serve.
 """
 
 import importlib
@@ -16,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snmjax.models.backoff.model import Backoff
 from snmjax.models.base import Scorer
 from snmjax.text.events import Text
 
@@ -41,3 +43,9 @@ def find(scorer: Scorer, hook: str) -> ModuleType | None:
   """Returns the module of this name beside the scorer's class, if there is one."""
   name = f"{type(scorer).__module__.rpartition('.')[0]}.{hook}"
   return importlib.import_module(name) if importlib.util.find_spec(name) else None
+
+
+def exact_backoff(scorer: Scorer) -> Backoff | None:
+  """Returns the back-off model that equals `scorer`, or None if there is none."""
+  hook = find(scorer, "backoff_form")
+  return hook.exact_backoff(scorer) if hook else None

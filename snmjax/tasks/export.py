@@ -6,7 +6,7 @@ import os
 from snmjax import config, progress
 from snmjax.formats.arpa import writing
 from snmjax.model import Model
-from snmjax.models.backoff import convert
+from snmjax.models import hooks
 from snmjax.models.backoff.model import Backoff
 from snmjax.tasks import export_fit
 from snmjax.tasks.export_fit import Settings
@@ -27,7 +27,7 @@ def as_backoff(
     settings: The size of an approximation.
   """
   settings = settings or Settings()
-  scorer = convert.exact_backoff(model.scorer)
+  scorer = hooks.exact_backoff(model.scorer)
   if scorer is not None and (text is not None or settings != Settings()):
     progress.log.warning(
       "This model is exported exactly, so the text and settings of an approximation "

@@ -10,8 +10,7 @@ from snmjax import progress, workspace
 from snmjax.errors import Error
 from snmjax.formats import stored
 from snmjax.model import Model
-from snmjax.models import hooks
-from snmjax.models.backoff import codebook
+from snmjax.models import codebook, hooks
 from snmjax.models.packed import model as packed
 from snmjax.scale.resources import Resources
 

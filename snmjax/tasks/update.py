@@ -3,15 +3,13 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 from snmjax import progress
 from snmjax.errors import Error
-from snmjax.model import Model
+from snmjax.model import Model, training_size
 from snmjax.models import hooks
 from snmjax.scale.resources import Resources
 from snmjax.text import corpus, events, reader, sources
-from snmjax.text.events import BOUNDARY, UNKNOWN, Text
+from snmjax.text.events import UNKNOWN, Text
 from snmjax.text.sources import Source, TextLike
 from snmjax.text.vocabulary import Vocabulary
 
@@ -43,8 +41,7 @@ def update(
     if not read.word_T.any():
       raise Error(f"{file.name} is empty: it has no words. Give one sentence a line.")
   added = events.concatenate(texts)
-  sentences = int(np.count_nonzero(added.word_T == BOUNDARY))
-  size = {"words": len(added) - sentences, "sentences": sentences}
+  size = training_size(added)
   new_words = len(vocabulary) - len(model.reader.vocabulary)
   progress.log.info(
     "Read %s words in %s sentences. The vocabulary gains %s words.",

@@ -6,8 +6,7 @@ import numpy as np
 
 from snmjax import arrays, parallel, workspace
 from snmjax.counts import spelling
-from snmjax.counts.table import Table
-from snmjax.features import fingerprints
+from snmjax.counts.table import offset_type_for
 from snmjax.models.backoff import suffixes
 from snmjax.models.backoff.model import Backoff
 from snmjax.native import kernel
@@ -67,7 +66,7 @@ def build(model: Backoff) -> Graph:
   first_row_O = arrays.offsets(np.array([table.rows for table in tables]))
   first_link_O = arrays.offsets(np.array([table.links for table in tables]))
   rows, links = int(first_row_O[-1]), int(first_link_O[-1])
-  index = np.uint32 if links < 2**32 else np.int64
+  index = offset_type_for(links)
   graph = Graph(
     start_R=_zeros(rows + 1, index),
     prefix_R=_zeros(rows, index),
@@ -90,7 +89,7 @@ def build(model: Backoff) -> Graph:
     graph.prob_L[link_N] = _linear(level.log_prob_L[piece.links])
     if not words:
       return
-    prefix_R = prefix_links(lower[-1], piece.context_RxK)
+    prefix_R = spelling.prefix_links(lower[-1], piece.context_RxK)
     graph.prefix_R[row_R] = np.maximum(prefix_R, 0) + first_link_O[words - 1]
     for shorter in range(1, words):
       found_R = piece.suffix_rows(lower, shorter)
@@ -105,12 +104,6 @@ def build(model: Backoff) -> Graph:
   # The kernels trust these offsets, and the file may be damaged.
   np.minimum(graph.start_R, links, out=graph.start_R)
   return graph
-
-
-def prefix_links(lower: Table, context_RxK: np.ndarray) -> np.ndarray:
-  """Returns the link of the order below that spells each context."""
-  row_R = lower.find_rows(fingerprints.context_keys(context_RxK[:, :-1]))
-  return lower.find_links(row_R, np.ascontiguousarray(context_RxK[:, -1]))
 
 
 def traffic(graph: Graph, order: int) -> Traffic:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
 from snmjax.models import base, sums
-from snmjax.models.backoff.model import describe
+from snmjax.models.backoff.model import Ngrams
 from snmjax.models.explanation import Reason, spelled_row
 from snmjax.models.sums import LOOKAHEAD
 from snmjax.native import kernel, prefetch
@@ -38,7 +37,7 @@ class Level:
 
 
 @dataclasses.dataclass(frozen=True)
-class Interpolated(base.Scorer):
+class Interpolated(Ngrams):
   """P(w | h) = u(h, w) + gamma(h) P(w | h'), from the uniform distribution up.
 
   h' is h without its oldest word, and an unseen h passes P(w | h') through. Leaving the
@@ -47,14 +46,6 @@ class Interpolated(base.Scorer):
   """
 
   levels: list[Level]
-
-  @property
-  def ngram_tables(self) -> list[Table]:
-    return [level.table for level in self.levels]
-
-  @property
-  def batch_events(self) -> int:
-    return sums.NGRAM_BATCH_EVENTS
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     prob_N = np.full(len(span), 1 / self.levels[0].table.links)
@@ -90,9 +81,6 @@ class Interpolated(base.Scorer):
           )
         )
     return reasons
-
-  def describe(self) -> dict[str, Any]:
-    return describe([level.discounts for level in self.levels], self.ngram_tables)
 
 
 @kernel

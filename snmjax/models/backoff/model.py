@@ -1,7 +1,6 @@
 """An n-gram model in back-off form: what an ARPA file holds."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,14 +33,10 @@ class Level:
   discounts: list[float] | None = None
 
 
-@dataclasses.dataclass(frozen=True)
-class Backoff(base.Scorer):
-  """P(w | h) is stored if (h, w) is a link, and is backoff(h) P(w | h') otherwise.
+class Ngrams(base.Scorer):
+  """A scorer with a level for each order, from the unigrams up."""
 
-  The first level has a link to every word, and the levels are closed under prefixes.
-  """
-
-  levels: list[Level]
+  levels: list[Any]
 
   @property
   def ngram_tables(self) -> list[Table]:
@@ -50,6 +45,23 @@ class Backoff(base.Scorer):
   @property
   def batch_events(self) -> int:
     return sums.NGRAM_BATCH_EVENTS
+
+  def describe(self) -> dict[str, Any]:
+    facts = sums.describe_ngrams(self.ngram_tables)
+    for table, level in zip(facts["tables"], self.levels, strict=True):
+      if level.discounts:
+        table["discounts"] = [round(discount, 6) for discount in level.discounts]
+    return facts
+
+
+@dataclasses.dataclass(frozen=True)
+class Backoff(Ngrams):
+  """P(w | h) is stored if (h, w) is a link, and is backoff(h) P(w | h') otherwise.
+
+  The first level has a link to every word, and the levels are closed under prefixes.
+  """
+
+  levels: list[Level]
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     log10_N = np.zeros(len(span))
@@ -67,20 +79,6 @@ class Backoff(base.Scorer):
         log10_V += level.log_backoff_R[row]
         log10_V.put(level.table.word_L[links], level.log_prob_L[links], mode="clip")
     return 10**log10_V
-
-  def describe(self) -> dict[str, Any]:
-    return describe([level.discounts for level in self.levels], self.ngram_tables)
-
-
-def describe(
-  discounts: Sequence[list[float] | None], tables: Sequence[Table]
-) -> dict[str, Any]:
-  """Returns the facts for `info` of n-gram tables, with any discounts."""
-  facts = sums.describe_ngrams(tables)
-  for table, taken in zip(facts["tables"], discounts, strict=True):
-    if taken:
-      table["discounts"] = [round(discount, 6) for discount in taken]
-  return facts
 
 
 @kernel

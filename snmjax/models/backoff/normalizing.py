@@ -7,7 +7,8 @@ import numpy as np
 from snmjax import arrays, parallel, workspace
 from snmjax.counts import spelling
 from snmjax.counts.table import Table
-from snmjax.models.backoff import codebook, suffixes
+from snmjax.models import codebook
+from snmjax.models.backoff import suffixes
 from snmjax.models.backoff.model import Backoff, Level
 
 _LEAST_LEFTOVER = 1e-9

@@ -12,8 +12,8 @@ import numpy as np
 from snmjax import workspace
 from snmjax.errors import Error
 from snmjax.models import base, hooks
-from snmjax.models.backoff import convert, normalizing
 from snmjax.models.backoff import graph as graphs
+from snmjax.models.backoff import normalizing
 from snmjax.native import kernel
 
 _TINY = 1e-30
@@ -21,7 +21,7 @@ _LEAST_LEFTOVER = 1e-7
 
 
 def pruner(scorer: base.Scorer) -> hooks.Pruner:
-  model = convert.exact_backoff(scorer)
+  model = hooks.exact_backoff(scorer)
   if model is None:
     raise Error(
       "Raw stupid back-off scores are no distribution, so they cannot be pruned by "

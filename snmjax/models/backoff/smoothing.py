@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from snmjax import arrays, piecewise, progress
-from snmjax.counts import selection
 from snmjax.models import base
 from snmjax.models.backoff import discounting, normalizing, stupid
 from snmjax.models.backoff.counting import Counted
@@ -78,7 +77,7 @@ def _discounted(
   share_L, leftover_R = discounting.discount(table, count_L, discounts)
   if keep_L is not None:
     lost_R = table.row_sums(piecewise.apply(lambda u, keep: u * ~keep, share_L, keep_L))
-    table, keep_R = selection.select(table, keep_L)
+    table, keep_R = table.select(keep_L)
     share_L = arrays.frozen(piecewise.kept(share_L, keep_L))
     leftover_R = arrays.frozen(piecewise.apply(_leftovers, leftover_R, lost_R, keep_R))
   return Level(table, share_L, leftover_R, stored_L, discounts)

@@ -11,17 +11,16 @@ from typing import Any
 import numpy as np
 
 from snmjax import arrays, parallel, piecewise, workspace
-from snmjax.counts import selection, spelling
+from snmjax.counts import spelling
 from snmjax.counts.table import Table
-from snmjax.models import base, sums
 from snmjax.models.backoff import normalizing, suffixes
 from snmjax.models.backoff.counting import Counted
-from snmjax.models.backoff.model import Backoff, Level
+from snmjax.models.backoff.model import Backoff, Level, Ngrams
 from snmjax.text.events import Text
 
 
 @dataclasses.dataclass(frozen=True)
-class RawScores(base.Scorer):
+class RawScores(Ngrams):
   """S itself, which ranks sentences but does not sum to one.
 
   Unlike a back-off weight, alpha applies after contexts that were never seen too. So
@@ -36,10 +35,6 @@ class RawScores(base.Scorer):
   def is_normalized(self) -> bool:
     return False
 
-  @property
-  def ngram_tables(self) -> list[Table]:
-    return [level.table for level in self.levels]
-
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     words_N = np.minimum(text.reach_T[span.start : span.stop], self.context_words)
     return Backoff(self.levels).score_batch(text, span) + words_N * np.log(self.alpha)
@@ -49,7 +44,7 @@ class RawScores(base.Scorer):
     return Backoff(self.levels).distribution(text) * self.alpha**words
 
   def describe(self) -> dict[str, Any]:
-    return {"normalized": False, **sums.describe_ngrams(self.ngram_tables)}
+    return {"normalized": False, **super().describe()}
 
 
 def estimate(
@@ -95,7 +90,7 @@ def _relative_frequencies(counted: Counted) -> tuple[Table, np.ndarray]:
 
   parts = parallel.imap(divide, table.row_spans())
   share_L = workspace.concatenate(parts, np.float32, table.links)
-  return table if keep_L is None else selection.select(table, keep_L)[0], share_L
+  return table if keep_L is None else table.select(keep_L)[0], share_L
 
 
 def _divided(

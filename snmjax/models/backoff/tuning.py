@@ -14,7 +14,7 @@ import numpy as np
 import optax
 
 from snmjax import arrays, piecewise
-from snmjax.counts import lookup, selection
+from snmjax.counts import lookup
 from snmjax.models.backoff.counting import Counted
 from snmjax.text.events import Text
 
@@ -53,7 +53,7 @@ def gather(orders: Sequence[Counted], text: Text) -> list[Evidence]:
     row_U, first_U, index_F = np.unique(row_F, return_index=True, return_inverse=True)
     total_U, lower_row_U = np.zeros(len(row_U)), lower_row_E[event_F[first_U]]
     row_Ux4, shorter_Ux4 = np.zeros((2, len(row_U), 4))
-    for some_U in selection.in_pieces(table, row_U):
+    for some_U in table.in_pieces(row_U):
       index_M, link_M = table.links_of(row_U[some_U])
       owner_M = some_U[index_M]
       total_U[some_U] = np.bincount(index_M, count_L[link_M], len(some_U))

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from snmjax import progress
-from snmjax.counts import builder
+from snmjax.counts import adding, builder
 from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
 from snmjax.models import base, hooks
-from snmjax.models.backoff import adding, smoothing
+from snmjax.models.backoff import smoothing
 from snmjax.models.backoff.counting import Counted
 from snmjax.text.events import Text
 
@@ -23,7 +23,7 @@ def updater(scorer: base.Scorer, config: Mapping[str, Any]) -> hooks.Updater:
     )
 
   def update(text: Text, size: int) -> base.Scorer:
-    known_T, orders = adding.known_orders(scorer, text), []
+    known_T, orders = base.known_orders(scorer, text), []
     for order, level in enumerate(progress.track(levels, "Counting", "order"), 1):
       pattern, old = Pattern.ngram(order), builder.Counts(level.table, level.count_L)
       is_adjusted = config["smoothing"] == "kneser_ney" and order < len(levels)

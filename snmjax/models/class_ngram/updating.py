@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays
 from snmjax.counts import builder
 from snmjax.features import classes
 from snmjax.models import hooks
@@ -20,16 +19,12 @@ def updater(scorer: ClassNgram, config: Mapping[str, Any]) -> hooks.Updater:
 
   def update(text: Text, size: int) -> ClassNgram:
     assert scorer.count_V is not None
-    # New words are rare ones, so they start in the class with the most words.
-    word_C = np.bincount(scorer.class_V)
-    class_V = arrays.padded(scorer.class_V, size, 1 + int(word_C[1:].argmax()))
+    used = int(scorer.class_V.max()) + 1
     is_new_V = np.arange(size) >= len(scorer.class_V)
-    (class_V,) = classes.place_new_words(
-      {len(word_C): class_V}, text, is_new_V
-    ).values()
+    class_V = classes.place_new_words({used: scorer.class_V}, text, is_new_V)[used]
     count_V = builder.word_counts(text.word_T, size)
     count_V[: len(scorer.count_V)] += scorer.count_V.astype(np.int64)
-    transitions = add_classes(in_classes(text, class_V), len(word_C))
+    transitions = add_classes(in_classes(text, class_V), used)
     return ClassNgram.build(class_V, count_V, transitions, keep=True)
 
   return update

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from snmjax import arrays, parallel, workspace
+from snmjax.counts import closure
 from snmjax.models import hooks
-from snmjax.models.backoff import closure
 from snmjax.models.gated.counted import Counted
 from snmjax.models.gated.model import Gated
 from snmjax.models.gated.stage import Stage

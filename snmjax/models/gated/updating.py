@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from snmjax import arrays, progress
-from snmjax.counts import builder
+from snmjax.counts import adding, builder, union
 from snmjax.errors import Error
 from snmjax.features import classes as clustering
-from snmjax.features.fingerprints import Classes
-from snmjax.models import hooks
-from snmjax.models.backoff import adding, union
+from snmjax.models import base, hooks
 from snmjax.models.gated import assembly
 from snmjax.models.gated.counted import Counted
 from snmjax.models.gated.expert import Expert
@@ -29,14 +27,13 @@ def updater(scorer: Gated, config: Mapping[str, Any]) -> hooks.Updater:
   def update(text: Text, size: int) -> Gated:
     count_V = builder.word_counts(text.word_T, size)
     count_V[tables[0].table.word_L] += tables[0].excess_LxJ[:, 0] + np.int64(1)
-    classes = _with_new_words(scorer.classes, text, scorer.size, size)
-    known_T = adding.known_orders(scorer, text)
+    is_new_V = np.arange(size) >= scorer.size
+    classes = clustering.place_new_words(scorer.classes, text, is_new_V)
+    known_T = base.known_orders(scorer, text)
 
     def updated(expert: Expert, is_within: bool) -> Expert:
       if isinstance(expert, Network):
-        new_N = classes[expert.classes][
-          scorer.size :
-        ]  # They take their class's symbol.
+        new_N = classes[expert.classes][is_new_V]  # They take their class's symbol.
         return dataclasses.replace(expert, symbol_V=np.append(expert.symbol_V, new_N))
       if isinstance(expert, Members):
         place_V = arrays.padded(expert.place_V, size, expert.prior_CxM.shape[1] - 1)
@@ -63,15 +60,6 @@ def updater(scorer: Gated, config: Mapping[str, Any]) -> hooks.Updater:
     )
 
   return update
-
-
-def _with_new_words(classes: Classes, text: Text, old_size: int, size: int) -> Classes:
-  """Starts new words in the class with the most words, and moves them from there."""
-  extended = {
-    count: arrays.padded(class_V, size, int(np.bincount(class_V[1:]).argmax()))
-    for count, class_V in classes.items()
-  }
-  return clustering.place_new_words(extended, text, np.arange(size) >= old_size)
 
 
 def _added(

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from snmjax import progress
+from snmjax.counts import adding
 from snmjax.counts.builder import Counts
-from snmjax.models import hooks
-from snmjax.models.backoff import adding
+from snmjax.models import base, hooks
 from snmjax.models.glm import counting, lattice
 from snmjax.models.glm.model import Glm
 from snmjax.text.events import Text
@@ -16,7 +16,7 @@ from snmjax.text.events import Text
 
 def updater(scorer: Glm, config: Mapping[str, Any]) -> hooks.Updater:
   def update(text: Text, size: int) -> Glm:
-    known_T, words, nodes = adding.known_orders(scorer, text), scorer.context_words, []
+    known_T, words, nodes = base.known_orders(scorer, text), scorer.context_words, []
     for bits, node in enumerate(progress.track(scorer.nodes, "Counting", "table")):
       # With its fillers, a link is the whole n-gram that reaches this far back.
       reach_T = np.minimum(text.reach_T, min(bits.bit_length() + 1, words))

@@ -10,7 +10,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from snmjax import arrays, piecewise, progress, workspace
-from snmjax.counts import builder, selection
+from snmjax.counts import builder
 from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
 from snmjax.models.maxent import nesting
@@ -103,7 +103,7 @@ def count(
     if least > 1:
       least = min(least, int(count_L.max(initial=0)) + 1)
       keep_L = piecewise.apply(functools.partial(np.less_equal, least), count_L)
-      table, keep_R = selection.select(table, keep_L)
+      table, keep_R = table.select(keep_L)
       count_L, total_R = (
         piecewise.kept(count_L, keep_L),
         piecewise.kept(total_R, keep_R),

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax import arrays, piecewise, workspace
-from snmjax.counts import selection
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
 from snmjax.native import kernel
@@ -68,7 +67,7 @@ class Slices:
   def cells(self, slice_B: np.ndarray) -> Iterator[Cells]:
     """Yields some slices' cells in pieces: the bigrams are all one slice."""
     owner_I, place_I, row_I = self.rows(slice_B)
-    for some_I in selection.in_pieces(self.table, row_I):
+    for some_I in self.table.in_pieces(row_I):
       index_N, link_N = self.table.links_of(row_I[some_I])
       index_N += some_I[0]
       owner_N = owner_I[index_N]

@@ -7,9 +7,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from snmjax import parallel, progress
-from snmjax.counts import builder, lookup
+from snmjax.counts import adding, builder, lookup
 from snmjax.models import hooks
-from snmjax.models.backoff import adding
 from snmjax.models.plre import fit, recipe
 from snmjax.models.plre.model import Plre, pattern_of
 from snmjax.text.events import Text

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from snmjax import arrays, parallel, workspace
-from snmjax.models import hooks
-from snmjax.models.backoff import closure, codebook, convert, pruning
+from snmjax.counts import closure
+from snmjax.models import codebook, hooks
+from snmjax.models.backoff import pruning
 from snmjax.models.snm.model import Matrix, Snm
 
 # Rare rows recur less than their counts suggest, and overlap most with other rows.
@@ -15,7 +16,7 @@ _COUNT_POWER = 1.5
 
 
 def pruner(scorer: Snm) -> hooks.Pruner:
-  if (backoff := convert.exact_backoff(scorer)) is not None:
+  if (backoff := hooks.exact_backoff(scorer)) is not None:
     return pruning.pruner(backoff)
   first, *others = scorer.matrices
   unigram_V = first.value_L / first.sum_R[0]

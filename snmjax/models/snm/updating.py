@@ -8,10 +8,9 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from snmjax import arrays, progress
-from snmjax.counts import builder
+from snmjax.counts import builder, union
 from snmjax.errors import Error
 from snmjax.models import hooks
-from snmjax.models.backoff import union
 from snmjax.models.snm import fit, training
 from snmjax.models.snm.metafeatures import Counted
 from snmjax.models.snm.model import Matrix, Snm

@@ -7,22 +7,13 @@ stores those n-grams too, so only an event whose longer n-gram is new can raise 
 import numpy as np
 
 from snmjax import arrays, parallel
-from snmjax.counts import builder, records
+from snmjax.counts import builder, records, union
 from snmjax.counts.builder import Counts
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
-from snmjax.models import base
-from snmjax.models.backoff import union
 from snmjax.text.events import Text
 
 _CHUNK_EVENTS = 1 << 17
-
-
-def known_orders(scorer: base.Scorer, text: Text) -> np.ndarray:
-  """Returns the order of the longest stored n-gram at each event."""
-  batches = parallel.spans(range(len(text)), scorer.batch_events)
-  found = parallel.imap(lambda span: scorer.matched_orders(text, span), batches)
-  return np.concatenate(list(map(arrays.narrow, found)))
 
 
 def add_text(

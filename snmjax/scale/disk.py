@@ -49,14 +49,14 @@ def sampled_bytes(pattern: Pattern, text: Text) -> int:
   return step * (rows.size * _ROW_BYTES + links.size * _LINK_BYTES)
 
 
-def check_disk(
+def check(
   patterns: Sequence[Pattern], text: Text, out: str | os.PathLike | None
 ) -> None:
   """Refuses a run that is likely to fill the disk."""
   space, features = workspace.current(), [_most_features(p, text) for p in patterns]
   shuffled = max(features) * records.RECORD.itemsize
 
-  def check(model_bytes: int) -> None:
+  def require(model_bytes: int) -> None:
     spilled = max(0, _SPILL_FACTOR * model_bytes - space.allowance)
     needs = {
       space.folder.parent: spilled
@@ -68,8 +68,6 @@ def check_disk(
     folder.check_disks(needs)
 
   try:
-    check(
-      sum(features) * (_LINK_BYTES + _ROW_BYTES)
-    )  # As if nothing were ever repeated.
+    require(sum(features) * (_LINK_BYTES + _ROW_BYTES))  # As if nothing repeated.
   except Error:
-    check(sum(sampled_bytes(pattern, text) for pattern in patterns))
+    require(sum(sampled_bytes(pattern, text) for pattern in patterns))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from snmjax.counts import spelling
-from snmjax.models.backoff import graph
 
 
 def protect_prefixes(matrices: Sequence[Any], worth: Sequence[np.ndarray]) -> None:
@@ -28,5 +27,5 @@ def protect_prefixes(matrices: Sequence[Any], worth: Sequence[np.ndarray]) -> No
     for words in range(len(chain) - 1, 1, -1):
       table, lower_L = tables[words], worth[chain[words - 1]]
       best_R = np.maximum.reduceat(worth[chain[words]], table.start_R[:-1])
-      link_R = graph.prefix_links(tables[words - 1], contexts[words])
+      link_R = spelling.prefix_links(tables[words - 1], contexts[words])
       lower_L[link_R] = np.maximum(lower_L[link_R], np.nextafter(best_R, np.inf))
