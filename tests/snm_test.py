@@ -222,6 +222,23 @@ def test_adjusting_beats_the_unadjusted_model(keys):
   assert perplexity(**keys) < 0.98 * perplexity(**{"meta.set": "none"})
 
 
+@pytest.mark.parametrize("leave_one_out", [False, True])
+def test_poisson_training_starts_from_a_total_of_one(leave_one_out, monkeypatch):
+  """Otherwise a model with many features spends its first steps on shrinking them."""
+  totals, step = [], training.step
+
+  def first_totals(*arguments):
+    batch = arguments[-1]
+    _, total_E = losses.sums(jnp.ones(len(batch.value_CxM)), batch)
+    totals.append(np.mean(total_E, where=batch.is_event_E))
+    return step(*arguments)
+
+  monkeypatch.setattr(training, "step", first_totals)
+  keys = {"fit.loss": "poisson", "fit.leave_one_out": leave_one_out, "fit.epochs": 1}
+  snmjax.train(TRAIN, VALID, "snm5", SMALL | keys)
+  assert totals == pytest.approx([1], rel=1e-4)
+
+
 @pytest.mark.parametrize("keep_pooled", [False, True])
 def test_corpus_tags_find_the_source_that_matches(keep_pooled):
   backwards = [" ".join(line.split()[::-1]) for line in helpers.TRAIN] * 3

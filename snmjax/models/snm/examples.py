@@ -124,6 +124,12 @@ class Examples:
   def __len__(self) -> int:
     return len(self._feature_start_E) - 1
 
+  def scale_to_one(self) -> None:
+    """Scales every link alike, so that the mean event's unadjusted scores sum to 1."""
+    share = np.float32(len(self) / max(len(self._all.event_F), 1))
+    self._all.term_mass_G[:] *= share
+    self._all.target_mass_F[:] *= share
+
   def batch(self, chosen_E: np.ndarray) -> Batch:
     """Returns the chosen examples, unpadded, with rows and cells numbered afresh."""
     whole, start_E, start_R = self._all, self._feature_start_E, self._term_start_R

@@ -42,6 +42,10 @@ def learn(examples: Examples, meta: MetaSet, fit: ConfigDict, seed: int) -> jax.
   """Returns theta after `fit.epochs` shuffled passes."""
   optimizer = optax.adagrad(fit.learning_rate, fit.accumulator, eps=0)
   state = sparse_update.init(optimizer, jnp.zeros(meta.table_size, jnp.float32))
+  if fit.loss == "poisson":
+    # The model is the same at any scale, but this loss is not. Starting at the number
+    # of features, its first gradients would fill AdaGrad's accumulators for good.
+    examples.scale_to_one()
   batches, pad = math.ceil(len(examples) / fit.batch_size), Padder()
   settings = losses.LOSSES[fit.loss], meta, fit.learning_rate, fit.accumulator
 
