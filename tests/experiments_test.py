@@ -205,6 +205,13 @@ def test_a_folder_of_sources_and_its_parts(data_dir, tmp_path):
   assert len(" ".join(lines[:-1]).split()) < 50 <= len(" ".join(lines).split())
 
 
+def test_copies_keep_the_vocabulary(tmp_path):
+  write(tmp_path, {"own/train.txt": ["once twice twice"], "own/test.txt": ["once"]})
+  data = ex.Data("own", str(tmp_path), min_count=2, copies=2)
+  model = lab_of(tmp_path, tmp_path).model(ex.Setup("kn5", data))
+  assert model.training["words"] == 6 and model.vocabulary[2:] == ["twice"]
+
+
 def test_random_splits_nest_and_share_no_sentence(tmp_path):
   write(tmp_path, {"own/train.txt": range(2000)})
 

@@ -13,14 +13,14 @@ from collections.abc import Iterator
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
-from snmjax.experiments import measures, papers
+from snmjax.experiments import measures
 
 
 def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    **papers.SMALL,
+    min_count=2,  # <unk> is then as frequent in training as in the test.
     corpora=("ptb", "sotu"),
     models=("kn5", "class3", "snm5", "snm10_skip", "glm5", "plre3", "maxent5", "gated"),
     tiny={"models": ("kn5", "snm5")},

@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
-from snmjax.experiments import measures
+from snmjax.experiments import measures, papers
+
+_SAME = "leave-one-out, unlexicalised"
 
 
 def get_config() -> ConfigDict:
@@ -19,8 +21,8 @@ def get_config() -> ConfigDict:
     cells,
     report,
     heldout_words=(1000, 3000, 10_000, 33_000, 70_000),
-    tiny={"heldout_words": (200, 500)},
-    paper={"corpus": ex.BILLION_WORD},
+    tiny={"heldout_words": (200, 500), **papers.TINY_SNM},
+    paper={"corpus": ex.BILLION_WORD, "model.meta.table_size": 200_000_000},
   )
 
 
@@ -30,8 +32,13 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
     yield ex.Cell(
       {"model": "multinomial", "heldout_words": words}, measures.perplexity, setup
     )
-  setup = ex.Setup("snm5_loo", ex.Data.of(config))
-  yield ex.Cell({"model": "leave-one-out"}, measures.perplexity, setup)
+  data = ex.Data.of(config)
+  yield from measures.perplexity_cells(
+    {
+      "leave-one-out": ex.Setup("snm5_loo", data),
+      _SAME: ex.Setup("snm5_loo", data, {"meta.set": "unlexicalized"}),
+    }
+  )
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
@@ -58,5 +65,6 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f} against {:.1f}",
     (some, poisson),
     some <= poisson,
-    "Leave-one-out learns lexicalised weights from all the training text.",
+    "Leave-one-out learns lexicalised weights from the training text. With the other's "
+    f"unlexicalised meta-features, it gives {results.value(model=_SAME):.1f}.",
   )

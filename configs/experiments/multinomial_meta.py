@@ -5,7 +5,7 @@ snmjax experiment --config=multinomial_meta --workdir=runs/multinomial_meta
 Takes 54 seconds of CPU time (measured on a shared machine). Result: the 5-gram gives
 159.9 unadjusted, 134.2 unlexicalised, and 132.1 lexicalised after one epoch.
 
-The default's tables are smaller than the paper's, as its text is.
+The default leaves out the paper's largest table.
 """
 
 import itertools
@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
-from snmjax.experiments import measures, papers
+from snmjax.experiments import measures
 
 _PUBLISHED = {
   "snm5": (
@@ -36,10 +36,10 @@ def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    **papers.SMALL | {"train_words": 50_000, "valid_words": 10_000},
+    valid_words=33_000,
     models=("snm5", "snm10_skip"),
     sets=("lexicalized", "feature_only", "unlexicalized"),
-    table_sizes=(20_000, 2_000_000),
+    table_sizes=(200_000, 20_000_000),
     epochs=(1, 5),
     tiny={"models": ("snm5",), "table_sizes": (200_000,), "epochs": (5,)},
     paper={
@@ -85,8 +85,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
       "{:.1f} against {:.1f}",
       (plain, min(once, lexical)),
       plain <= min(once, lexical),
-      "The held-out text is a fifth as long as the counted one, and lexicalised "
-      "weights can learn words from it. In the paper it is 0.004% as long.",
+      "Lexicalised weights can learn words from the held-out text, which counts for "
+      "more beside a small training text.",
     )
     yield ex.Claim(
       f"{name}: feature-only meta-features are worse",

@@ -24,7 +24,6 @@ def get_config() -> ConfigDict:
     cells,
     report,
     corpus="brown",
-    train_words=20_000,
     min_count=2,
     tiny={"train_words": 700, **papers.TINY_SNM},
     paper={"corpus": "burmese", "model.meta.table_size": 200_000_000},
@@ -46,6 +45,15 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
       ),
     }
   )
+  # Web text repeats itself, and leaving an event out leaves its repeats in.
+  twice = ex.Data.of(config, copies=2)
+  yield from measures.perplexity_cells(
+    {
+      "unadjusted, text twice": ex.Setup("snm5", twice, {"meta.set": "none"}),
+      "leave-one-out, text twice": ex.Setup("snm5_loo", twice),
+      "unlexicalized, text twice": ex.Setup("snm5", twice),
+    }
+  )
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
@@ -53,7 +61,9 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   kn, raw, poisson, plain, lexical = results.values(
     "KN5", "unadjusted", "leave-one-out", "unlexicalized", "lexicalized"
   )
-  mild = "Genres of one corpus are far less mismatched than the paper's web text was."
+  left_out, unadjusted = results.values(
+    "leave-one-out, text twice", "unadjusted, text twice"
+  )
   best = min(plain, lexical)
   yield ex.Claim(
     "On mismatched text, held-out training beats leave-one-out and KN5",
@@ -61,7 +71,6 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f} against {:.1f} and {:.1f}",
     (best, poisson, kn),
     best < min(poisson, kn),
-    mild,
   )
   yield ex.Claim(
     "There, leave-one-out is worse than no adjustment",
@@ -69,7 +78,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f} against {:.1f}",
     (poisson, raw),
     poisson > raw,
-    mild,
+    "The paper's text was from the web, which repeats itself. With every training "
+    f"sentence counted twice, the two give {left_out:,.1f} and {unadjusted:,.1f}.",
   )
   yield ex.Claim(
     "There, lexicalised meta-features beat unlexicalised ones",
@@ -77,5 +87,4 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f} against {:.1f}",
     (lexical, plain),
     lexical < plain,
-    mild,
   )

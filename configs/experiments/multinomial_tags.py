@@ -34,7 +34,6 @@ def get_config() -> ConfigDict:
     cells,
     report,
     corpus="brown",
-    train_words=20_000,
     min_count=2,
     tiny={"train_words": 700},
     paper={
@@ -65,5 +64,4 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
       "{:.1f} to {:.1f}, or {:.1f} with the pooled features kept",
       (pooled, tagged, both),
       tagged < pooled,
-      "Each source is so small that its counts alone are too sparse.",
     )

@@ -14,32 +14,51 @@ from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
 from snmjax.config import get_config as get_model_config
+from snmjax.experiments import data as corpora
 from snmjax.experiments import measures, papers
 
-_MODELS = {
-  "KN5": "kn5",
-  "SBO": "stupid5",
-  "SNM5": "snm5_loo",
-  "SNM5-skip": "snm5_skip",
-  "SNM10-skip": "snm10_skip",
-  "HSME": "maxent5_class",
-}
+_SHUFFLED = "sentences drawn at random"
 
 
 def get_config() -> ConfigDict:
-  return ex.new_config(cells, report, paper=papers.SNM_BILLION_WORD)
+  return ex.new_config(
+    cells,
+    report,
+    **papers.SNM_SKIP,
+    causes=True,  # Adds the cells that look into the claims that fail.
+    tiny=papers.TINY_SNM | papers.TINY_MAXENT,
+    paper=papers.SNM_SKIP_PAPER | {"causes": False},
+  )
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   data = ex.Data.of(config)
-  setups = {label: ex.Setup(name, data) for label, name in _MODELS.items()}
-  # The paper's scale sets leave-one-out for SNM, which MaxEnt's keys must not take.
-  fit = get_model_config(_MODELS["HSME"]).fit
-  setups["HSME"] = ex.Setup(
-    _MODELS["HSME"], data, {"fit.loss": fit.loss, "fit.epochs": fit.epochs}
-  )
+  # The paper's scale sets keys for SNM that MaxEnt has too.
+  fit = get_model_config("maxent5_class").fit
+  hsme = {"fit.loss": fit.loss, "fit.epochs": fit.epochs}
+  setups = {
+    "KN5": ex.Setup("kn5", data),
+    "SBO": ex.Setup("stupid5", data),
+    "SNM5": ex.Setup("snm5_loo", data),
+    "SNM5-skip": papers.leave_one_out("snm5_skip", data, config.events),
+    "SNM10-skip": papers.leave_one_out("snm10_skip", data, config.events),
+    "HSME": ex.Setup("maxent5_class", data, hsme),
+  }
   yield from measures.perplexity_cells(setups)
   yield ex.Cell({"model": "all"}, measures.mixture, list(setups.values()))
+  if config.causes:
+    # The benchmark's test sentences come from the articles that it trains on.
+    drawn = ex.Data.of(config, train_share=corpora.MOST_TRAIN_SHARE)
+    unpenalised = hsme | {"penalty.l1": 0.0, "penalty.l2": 0.0}
+    yield from measures.perplexity_cells(
+      {
+        "HSME, no penalty": ex.Setup("maxent5_class", data, unpenalised),
+        f"KN5, {_SHUFFLED}": ex.Setup("kn5", drawn),
+        f"SNM10-skip, {_SHUFFLED}": papers.leave_one_out(
+          "snm10_skip", drawn, config.events
+        ),
+      }
+    )
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
@@ -48,13 +67,15 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "KN5", "SBO", "HSME", "SNM5-skip", "SNM10-skip"
   )
   gain = ex.gain(kn, ten)
+  drawn = ex.gain(*results.values(f"KN5, {_SHUFFLED}", f"SNM10-skip, {_SHUFFLED}"))
   yield ex.Claim(
     "SNM10-skip beats KN5 by 20% or more",
     "21.7%",
     "{:.1f}%",
     (gain,),
     gain >= 20,
-    "Skip-grams are sparse, and this corpus is 900 times smaller.",
+    "The benchmark draws its test sentences from the documents that it trains on. "
+    f"Split that way, this corpus gives a gain of {drawn:.1f}%." * config.causes,
   )
   small, large = results.values("SNM10-skip", "SNM5-skip", metric="parameters")
   yield ex.Claim(
@@ -70,5 +91,6 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f} and {:.1f} against {:.1f}",
     (sbo, hsme, kn),
     min(sbo, hsme) > kn,
-    "Our HSME is penalised, and has word classes from the exchange algorithm.",
+    "Our HSME has a penalty, and clustered word classes. Without the penalty it gives "
+    f"{results.value(model='HSME, no penalty'):.1f}." * config.causes,
   )

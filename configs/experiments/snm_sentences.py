@@ -33,12 +33,12 @@ def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    **papers.SMALL | {"train_words": 200_000},
+    **papers.SNM_SKIP,
     other="sotu",
     across=_LIGHT,
     repeat=True,
     models=("snm5_skip", "snm10_skip"),
-    tiny={"models": ("snm5",)},
+    tiny={"models": ("snm5",), **papers.TINY_SNM},
     paper=papers.LEAVE_ONE_OUT
     | {
       "corpus": "afp",
@@ -46,6 +46,7 @@ def get_config() -> ConfigDict:
       "across": _PUBLISHED,
       "repeat": False,
       "model.text.max_vocab": 56_000,
+      "events": 10_000_000,
       "model.fit.max_events": 10_000_000,
       "model.meta.table_size": 10_000_000,
     },
@@ -54,13 +55,12 @@ def get_config() -> ConfigDict:
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   data = ex.Data.of(config, other=config.other)
-  setups = {name: ex.Setup(name, data) for name in ("kn5", "katz5", "snm5")}
+  setups = {name: ex.Setup(name, data) for name in ("kn5", "katz5", "snm5_loo")}
   for name in config.models:
     extractors = get_model_config(name).extractors + config.across
-    setups[name] = ex.Setup(name, data)
-    setups[f"{name}, across sentences"] = ex.Setup(
-      name, data, {"extractors": extractors, "meta.repeat": config.repeat}
-    )
+    across = {"extractors": extractors, "meta.repeat": config.repeat}
+    for label, more in ((name, {}), (f"{name}, across sentences", across)):
+      setups[label] = papers.leave_one_out(name, data, config.events, **more)
   yield from measures.perplexity_cells(setups)
 
 

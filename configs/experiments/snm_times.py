@@ -15,14 +15,23 @@ from snmjax.experiments import measures, papers
 
 
 def get_config() -> ConfigDict:
-  return ex.new_config(cells, report, paper=papers.SNM_BILLION_WORD)
+  return ex.new_config(
+    cells,
+    report,
+    events=35_000,  # As in the paper, 4% of the training text.
+    tiny=papers.TINY_SNM,
+    paper=papers.SNM_SKIP_PAPER,
+  )
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
-  models = {"KN5": "kn5", "SNM5": "snm5_loo", "SNM10-skip": "snm10_skip"}
   data = ex.Data.of(config)
   yield from measures.perplexity_cells(
-    {label: ex.Setup(name, data) for label, name in models.items()}
+    {
+      "KN5": ex.Setup("kn5", data),
+      "SNM5": papers.leave_one_out("snm5", data, config.events),
+      "SNM10-skip": papers.leave_one_out("snm10_skip", data, config.events),
+    }
   )
 
 
@@ -35,5 +44,4 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f} and {:.1f} times",
     (five / kn, ten / kn),
     five < 10 * kn and ten < 100 * kn,
-    "Leave-one-out learns from every event here, and from 4% of them in the paper.",
   )

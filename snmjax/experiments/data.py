@@ -52,6 +52,7 @@ class Data:
     min_count: Rarer words become <unk>. 0 leaves that to the corpus and the model.
     train_share: If given, the training sentences are split anew at random: this share
       of them to train on, 4% as valid and 16% as test.
+    copies: How many times each training sentence is counted.
     other: A corpus whose test text is scored too, as `other`.
   """
 
@@ -62,6 +63,7 @@ class Data:
   test_words: int = 0
   min_count: int = 0
   train_share: float = 0.0
+  copies: int = 1
   other: str = ""
 
   @classmethod
@@ -123,7 +125,8 @@ class Data:
     for name, path in texts.items():
       words = self.valid_words if name == "valid" else self.test_words
       texts[name] = _head(path, words, cache)
-    return Files(train, texts, self.min_count or whole.min_count)
+    min_count = self.min_count or whole.min_count
+    return Files(train * self.copies, texts, (min_count - 1) * self.copies + 1)
 
 
 def text_named(texts: dict[str, Any], name: str, corpus: str) -> Any:

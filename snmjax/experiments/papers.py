@@ -17,6 +17,9 @@ LEAVE_ONE_OUT = {
   "model.fit.epochs": 1,
 }
 SNM_BILLION_WORD = {"corpus": BILLION_WORD, **LEAVE_ONE_OUT}
+# A skip-gram model has up to 100 features an event, so it learns from a sample.
+SNM_SKIP = {"events": 250_000}
+SNM_SKIP_PAPER = SNM_BILLION_WORD | {"events": 30_000_000}
 TINY_SNM = {"model.meta.table_size": 200_000}
 
 # Parts of a corpus that train in seconds. With singletons as <unk>, that word is about
@@ -57,6 +60,13 @@ PLRE_LARGE = PLRE_SMALL | {
   "corpora": ("gigaword", "wmt13-ru"),
   "model.tune_ranks": (13, 65, 84, 130, 418, 837),
 }
+
+
+def leave_one_out(name: str, data: Data, events: int, **more: Any) -> Setup:
+  """Returns the features of a named SNM, trained as Pelemans et al. train theirs."""
+  named = get_config(name)
+  features = {"order": named.order, "extractors": named.extractors}
+  return Setup("snm5_loo", data, {**features, "fit.max_events": events, **more})
 
 
 def sampled_maxent(features: str, loss: str, data: Data, **more: Any) -> Setup:
