@@ -20,7 +20,6 @@ def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    **papers.MAXENT_DEFAULT,
     features=tuple(papers.MAXENT_FEATURES),
     tiny={"features": ("n-grams",), **papers.TINY_SNM, **papers.TINY_MAXENT},
     paper={"corpus": ex.BILLION_WORD},
@@ -38,6 +37,8 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
       "SNM, leave-one-out": ex.Setup("snm5_loo", data, same),
       "MaxEnt": ex.Setup(name, data),
     }
+    if not same["extractors"]:  # Only n-grams nest, as the exact softmax needs.
+      setups["MaxEnt, exact"] = ex.Setup("maxent5_exact", data)
     yield from measures.perplexity_cells(setups, [("SNM", "MaxEnt")], features=features)
 
 

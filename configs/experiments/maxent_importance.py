@@ -19,10 +19,9 @@ def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    **papers.MAXENT_DEFAULT,
-    samples=(100, 300, 1000),
+    samples=(100, 500, 2000),
     tiny={"samples": (100,), **papers.TINY_MAXENT},
-    paper=papers.MAXENT_PAPER | {"samples": (100, 500, 2000)},
+    paper=papers.MAXENT_PAPER,
   )
 
 
@@ -31,10 +30,7 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
     config.samples, ("importance", "sampled_softmax")
   ):
     setup = papers.sampled_maxent(
-      "n-grams",
-      loss,
-      ex.Data.of(config),
-      **{"fit.samples": samples, **papers.MAXENT_CUTOFF},
+      "n-grams", loss, ex.Data.of(config), **{"fit.samples": samples}
     )
     yield ex.Cell({"samples": samples, "model": loss}, measures.unless_diverged, setup)
 

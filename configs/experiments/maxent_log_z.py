@@ -22,7 +22,6 @@ def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    **papers.MAXENT_DEFAULT,
     features=tuple(papers.MAXENT_FEATURES),
     tiny={"features": ("n-grams",), **papers.TINY_MAXENT},
     paper=papers.MAXENT_PAPER,
@@ -32,9 +31,7 @@ def get_config() -> ConfigDict:
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   for features in config.features:
     setups = {
-      loss: papers.sampled_maxent(
-        features, loss, ex.Data.of(config), **papers.MAXENT_CUTOFF
-      )
+      loss: papers.sampled_maxent(features, loss, ex.Data.of(config))
       for loss in _LOSSES
     }
     yield from measures.perplexity_cells(setups, features=features)

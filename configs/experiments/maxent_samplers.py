@@ -21,7 +21,6 @@ def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    **papers.MAXENT_DEFAULT,
     features=tuple(papers.MAXENT_FEATURES),
     cutoffs=(2, 3),
     losses=("importance", "nce", "sampled_softmax"),
@@ -34,8 +33,7 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   for features, cutoff, loss in itertools.product(
     config.features, config.cutoffs, config.losses
   ):
-    cutoffs = {"cutoff.ngrams": cutoff, "cutoff.skips": cutoff}
-    setup = papers.sampled_maxent(features, loss, ex.Data.of(config), **cutoffs)
+    setup = papers.sampled_maxent(features, loss, ex.Data.of(config), cutoff)
     yield ex.Cell(
       {"features": features, "cutoff": cutoff, "model": loss},
       measures.unless_diverged,

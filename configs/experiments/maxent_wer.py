@@ -40,7 +40,6 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   more = {
     "fit.epochs": config.epochs,
     "fit.patience": config.epochs,
-    **papers.MAXENT_CUTOFF,
   }
   for features, loss in itertools.product(config.features, ("nce", "sampled_softmax")):
     setup = papers.sampled_maxent(features, loss, data, **more)

@@ -39,14 +39,20 @@ GLM_PAPER = {"corpus": "wiki-en"}
 
 # Chen et al., Table 1.
 MAXENT_FEATURES = {"n-grams": "maxent5", "skip-grams too": "maxent5_skip"}
-MAXENT_DEFAULT = SMALL | {"valid_words": 10_000, "test_words": 20_000}
-MAXENT_CUTOFF = {"cutoff.ngrams": 2, "cutoff.skips": 2}
 TINY_MAXENT = {"model.fit.epochs": 1}
-MAXENT_PAPER = {
-  "corpus": BILLION_WORD,
-  "model.fit.epochs": 40,
+# Sections 4 and 5.1. The learning rate and its decay are not published.
+MAXENT_TRAINING = {
+  "model.skip_value": 1.0,
+  "model.penalty.l1": 0.0,
+  "model.penalty.l2": 0.0,
+  "model.fit.optimizer": "sgd",
+  "model.fit.batch_size": 16,
   "model.fit.shards": 30,
+  "model.fit.epochs": 40,
+  "model.fit.learning_rate": 0.1,
+  "model.fit.decay": 0.95,
 }
+MAXENT_PAPER = {"corpus": BILLION_WORD, **MAXENT_TRAINING}
 
 # Parikh et al., Section 5. Their ranks are shares of the vocabulary.
 PLRE_DEFAULT = {"corpora": ("ptb", "russian"), "train_words": 3_500_000, "min_count": 2}
@@ -69,12 +75,18 @@ def leave_one_out(name: str, data: Data, events: int, **more: Any) -> Setup:
   return Setup("snm5_loo", data, {**features, "fit.max_events": events, **more})
 
 
-def sampled_maxent(features: str, loss: str, data: Data, **more: Any) -> Setup:
-  """Returns a MaxEnt model with the step sizes that suit its loss."""
+def sampled_maxent(
+  features: str, loss: str, data: Data, cutoff: int = 2, **more: Any
+) -> Setup:
+  """Returns a model of Chen et al.'s Table 1, with the schedule that suits its loss."""
   errors.require_choice("features", features, MAXENT_FEATURES)
-  fit = get_config("maxent5_nce" if loss == "nce" else "maxent5").fit
-  overrides = {f"fit.{key}": fit[key] for key in ("learning_rate", "accumulator")}
-  return Setup(MAXENT_FEATURES[features], data, {"fit.loss": loss, **overrides, **more})
+  overrides = {
+    "extractors": get_config(MAXENT_FEATURES[features]).extractors,
+    "cutoff.ngrams": cutoff,
+    "cutoff.skips": cutoff,
+    "fit.loss": loss,
+  }
+  return Setup("maxent5_nce" if loss == "nce" else "maxent5", data, overrides | more)
 
 
 def kn_and_plre(data: Data, order: int) -> dict[str, Setup]:
