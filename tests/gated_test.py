@@ -17,10 +17,11 @@ from hypothesis import strategies as st
 import snmjax
 from snmjax.cli import main
 from snmjax.features import classes as clustering
-from snmjax.models.gated import cache, gate_training, lstm, lstm_training, network
+from snmjax.models.gated import cache, gate_training, network
 from snmjax.models.gated.counted import Counted
 from snmjax.models.gated.expert import Scene
 from snmjax.models.gated.stage import Stage
+from snmjax.models.recurrent import lstm, unrolling
 from snmjax.text import sources, streams
 from snmjax.text.events import Text
 from tests import helpers
@@ -165,22 +166,9 @@ def test_the_host_runs_the_lstm_that_jax_trained():
   input_Tx1x3H = (params["embedding"][symbol_T] @ weight + bias)[:, None]
   state = lstm.State(*np.zeros((2, 1, len(params["recurrent"])), np.float32))
   keeps_Tx1 = (text.reach_T > 1)[:, None]
-  _, want = lstm_training.unroll(params["recurrent"], input_Tx1x3H, keeps_Tx1, state)
+  _, want = unrolling.unroll(params["recurrent"], input_Tx1x3H, keeps_Tx1, state)
   got = expert.queries(text, range(5, len(text)))
   np.testing.assert_allclose(got, want[5:, 0] @ params["query"], atol=1e-4)
-
-
-def test_the_lstm_gradient_matches_autodiff():
-  rng = np.random.default_rng(0)
-  weight, inputs = rng.normal(size=(2, 6)), rng.normal(size=(5, 3, 6))
-  rest = rng.random((5, 3)) < 0.7, lstm.State(*np.float32(rng.normal(size=(2, 3, 2))))
-  got, want = (
-    jax.grad(lambda w, x, run=run: (run(w, x, *rest)[1] ** 2).sum(), (0, 1))(
-      weight, inputs
-    )
-    for run in (lstm_training.unroll, lstm_training._scan)
-  )
-  jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-5), got, want)
 
 
 def test_a_long_line_scores_the_same_however_it_is_cut():

@@ -10,9 +10,8 @@ import pytest
 from hypothesis import strategies as st
 
 import snmjax
-from snmjax.experiments.rnn import direct, fit, layout, training
-from snmjax.experiments.rnn.model import Reading
-from snmjax.models.gated import lstm, lstm_training
+from snmjax.experiments.rnn import direct, fit, layout
+from snmjax.models.recurrent import lstm, schedule, unrolling
 from snmjax.text.events import Text
 from tests import helpers
 
@@ -65,9 +64,7 @@ def test_cell_and_its_gradient_match_the_equations():
 
     return jax.tree.leaves(jax.jit(jax.value_and_grad(value, (0, 1)))(weight, inputs))
 
-  for got, want in zip(
-    measured(lstm_training.unroll), measured(plain_unroll), strict=True
-  ):
+  for got, want in zip(measured(unrolling.unroll), measured(plain_unroll), strict=True):
     np.testing.assert_allclose(got, want, atol=1e-5)
 
 
@@ -125,11 +122,18 @@ def test_state_crosses_sentences_only_if_asked_and_documents_never(kind):
   assert np.allclose(model.score_tokens(lines), alone, atol=1e-5) == (kind == "rnnme")
 
 
-def test_shuffling_keeps_every_sentence_whole():
+def test_an_epoch_has_every_sentence_whole_and_the_rate_falls_to_zero():
   text = helpers.corpus_of(helpers.TRAIN).text
-  events = training.shuffled(text, Reading(1, False), np.random.default_rng(0))
-  assert sorted(events) == list(range(len(text))) != events.tolist()
-  assert (np.diff(events)[text.word_T[events[:-1]] != 0] == 1).all()
+  edges = np.append(0, np.flatnonzero(text.word_T == 0) + 1)
+  shape = schedule.Shape.covering(len(text), lanes=3, batches=4, steps=5)
+  calls = schedule.calls(edges, shape, epoch=1, epochs=2, seed=0)
+  events, opens, pace, _ = map(np.concatenate, zip(*calls, strict=True))
+  events, opens = (x.transpose(2, 0, 1).ravel() for x in (events, opens))
+  once = events[: len(text)].tolist()
+  assert sorted(once) == list(range(len(text))) != once
+  assert (opens == np.isin(events, edges)).all()
+  assert (np.diff(events)[~opens[1:]] == 1).all()
+  np.testing.assert_allclose(pace, (np.arange(len(pace), 0, -1) - 0.5) / len(pace) / 2)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -101,6 +101,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f} against {:.1f}",
     (snm, rnnme),
     snm < 1.05 * rnnme,
+    "The published 3% is against an Elman network on a billion words, and this network "
+    "is an LSTM. On 44M words, the paper too finds RNNME 13% ahead (Table 4).",
   )
   gain = ex.gain(min(snm, rnnme), both)
   yield ex.Claim("Their mixture beats both", "by 20%", "by {:.1f}%", (gain,), gain > 0)

@@ -10,6 +10,7 @@ import numpy as np
 from snmjax.experiments.rnn import direct, network
 from snmjax.experiments.rnn.layout import Layout
 from snmjax.models import base
+from snmjax.models.recurrent import encoder, lstm
 from snmjax.text.events import BOUNDARY, MAX_REACH, Text
 
 # A text is scored in lanes, side by side. Each first reads the events before its own,
@@ -30,7 +31,7 @@ class Reading:
     opens_N = text.document_start(event_N) == event_N
     if self.across_sentences:
       return opens_N
-    return opens_N | (text.word_T[event_N - 1] == BOUNDARY)
+    return opens_N | lstm.opens(text, event_N)
 
   def batch(self, text: Text, event_TxB: np.ndarray) -> network.Batch:
     back_K = np.arange(1, self.words + 1)
@@ -46,7 +47,7 @@ class Reading:
 
 
 def _queries(params: network.Params, layout: Layout, batch: network.Batch) -> jax.Array:
-  state = network.empty_state(batch.word_TxB.shape[1], len(params["recurrent"]))
+  state = lstm.State.empty(batch.word_TxB.shape[1], len(params["recurrent"]))
   return network.queries(params, layout, batch, state)[1]
 
 
@@ -56,10 +57,11 @@ def _score(
 ) -> jax.Array:
   """Returns ln P of the events after the lead-in, lane by lane."""
   own = jax.tree.map(lambda x: x[_LEAD_IN:], batch)
-  query_NxD = _queries(params, layout, batch)[-own.word_TxB.size :]
+  query_BxTxD = _queries(params, layout, batch).reshape(*batch.word_TxB.T.shape, -1)
+  query_NxD = jax.lax.collapse(query_BxTxD[:, _LEAD_IN:], 0, 2)
   logits = network.direct_logits(tables, layout, own)
-  log_N = network.log_probs(params, layout, query_NxD, logits, own.word_TxB.ravel())
-  return log_N.reshape(own.word_TxB.shape).T.ravel()
+  word_N = encoder.flat(own.word_TxB)
+  return network.log_probs(params, layout, query_NxD, logits, word_N)
 
 
 @jax.jit
@@ -109,7 +111,7 @@ class Recurrent(base.Scorer):
 
   def describe(self) -> dict[str, Any]:
     empty = int(np.isinf(self.layout.prior_CxM).sum()) * self.params["word"].shape[2]
-    weights = sum(x.size for x in self.params.values()) - empty
+    weights = sum(x.size for x in jax.tree.leaves(self.params)) - empty
     return {
       "parameters": weights + sum(table.size for table in self.tables),
       "classes": len(self.layout.cluster_C),

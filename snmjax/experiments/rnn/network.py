@@ -4,7 +4,6 @@ A word enters as its own D-vector plus its cluster's. The hidden units are proje
 a query, whose products with those same vectors are the logits of the output.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +13,12 @@ import numpy as np
 from snmjax.experiments.rnn import direct
 from snmjax.experiments.rnn.direct import Factors
 from snmjax.experiments.rnn.layout import Layout
-from snmjax.models.gated import lstm, lstm_training
-
-Params = dict[str, Any]
+from snmjax.models.recurrent import encoder, lstm
+from snmjax.models.recurrent.encoder import Params
 
 
 class Batch(NamedTuple):
-  """T steps of B lanes, which are N = T B events.
+  """T steps of B lanes, which are N = T B events, listed lane by lane.
 
   Attributes:
     context_TxBxK: The last K words, nearest first, and -1 beyond the sentence's <s>.
@@ -40,17 +38,10 @@ def init(layout: Layout, size: int, hidden: int, rng: np.random.Generator) -> Pa
     "word": rng.normal(0, 0.05, (classes, places, size)),
     "class": rng.normal(0, 0.03, (classes, size)),
     "cluster": rng.normal(0, 0.1, (layout.cluster_C.max() + 1, size)),
-    "input": rng.normal(0, size**-0.5, (size, lstm.GATES * hidden)),
-    "recurrent": rng.normal(0, 0.5 * hidden**-0.5, (hidden, lstm.GATES * hidden)),
-    "query": rng.normal(0, hidden**-0.5, (hidden, size)),
-    "gate_bias": np.zeros(lstm.GATES * hidden),
+    **encoder.init(size, hidden, rng),
     "class_bias": np.log(count_C / count_C.mean()),
   }
   return jax.tree.map(np.float32, params)
-
-
-def empty_state(lanes: int, hidden: int) -> lstm.State:
-  return lstm.State(jnp.zeros((lanes, hidden)), jnp.zeros((lanes, hidden)))
 
 
 def queries(
@@ -58,19 +49,15 @@ def queries(
   layout: Layout,
   batch: Batch,
   state: lstm.State,
-  drop: Callable[[jax.Array], jax.Array] = lambda x: x,
+  dropout: float = 0.0,
+  seed: jax.Array | None = None,
 ) -> tuple[lstm.State, jax.Array]:
   """Returns the lanes' last state, and the N x D queries. It reads no target."""
-  last_N = jnp.maximum(batch.context_TxBxK[..., 0], 0).ravel()
+  last_N = jnp.maximum(encoder.flat(batch.context_TxBxK)[:, 0], 0)
   class_N = layout.class_V[last_N]
   vector_NxD = params["word"][class_N, layout.place_V[last_N]]
   vector_NxD += params["cluster"][layout.cluster_C[class_N]]
-  input_Nx3H = drop(vector_NxD) @ params["input"] + params["gate_bias"]
-  input_TxBx3H = input_Nx3H.reshape(*batch.keeps_TxB.shape, -1)
-  state, hidden_TxBxH = lstm_training.unroll(
-    params["recurrent"], input_TxBx3H, batch.keeps_TxB, state
-  )
-  return state, drop(hidden_TxBxH.reshape(len(last_N), -1)) @ params["query"]
+  return encoder.queries(params, vector_NxD, batch.keeps_TxB, state, dropout, seed)
 
 
 def class_log_probs(
@@ -94,8 +81,8 @@ def member_log_probs(
 
 
 def direct_keys(layout: Layout, batch: Batch) -> Factors:
-  key_NxK = direct.context_keys(jax.lax.collapse(batch.context_TxBxK, 0, 2))
-  class_N = layout.class_V[batch.word_TxB.ravel()]
+  key_NxK = direct.context_keys(encoder.flat(batch.context_TxBxK))
+  class_N = layout.class_V[encoder.flat(batch.word_TxB)]
   return Factors(key_NxK, direct.member_keys(key_NxK, class_N))
 
 

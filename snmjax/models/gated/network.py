@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snmjax import arrays
-from snmjax.models.gated import floor, gate, lstm
+from snmjax.models.gated import floor, gate
 from snmjax.models.gated.expert import Evidence, Expert, Scene
+from snmjax.models.recurrent import lstm
 from snmjax.text.events import BOUNDARY, MAX_REACH, UNKNOWN, Text
 
 # The logit of an empty place among a class's members.

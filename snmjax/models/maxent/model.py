@@ -1,7 +1,6 @@
 """A trained MaxEnt model: one softmax over words, or two that factor it by class."""
 
 import dataclasses
-import itertools
 from typing import Any
 
 import numpy as np
@@ -51,8 +50,7 @@ class MaxEnt(base.Scorer):
       pattern.ngram_order: table
       for pattern, table in zip(words.patterns, words.tables, strict=True)
     }
-    orders = itertools.takewhile(by_order.__contains__, itertools.count(1))
-    return [by_order[order] for order in orders]
+    return base.leading_orders(by_order)
 
   @property
   def context_words(self) -> int:

@@ -20,6 +20,10 @@ class State(NamedTuple):
   memory_BxH: Any
   hidden_BxH: Any
 
+  @classmethod
+  def empty(cls, lanes: int, hidden: int) -> "State":
+    return cls(*np.zeros((2, lanes, hidden), np.float32))
+
 
 def advance(weight_Hx3H: Any, input_Bx3H: Any, state: State) -> State:
   xp = input_Bx3H.__array_namespace__()
@@ -65,7 +69,7 @@ def unroll(
 ) -> np.ndarray:
   """Returns the hidden units for inputs listed step by step, lanes_T at each."""
   hidden_MxH = np.empty((len(input_Mx3H), len(weight_Hx3H)), np.float32)
-  state, done = State(*np.zeros((2, lanes_T[0], len(weight_Hx3H)), np.float32)), 0
+  state, done = State.empty(lanes_T[0], len(weight_Hx3H)), 0
   for count in lanes_T.tolist():
     step = slice(done, done := done + count)
     state = advance(

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from snmjax.models.gated.lstm import State, advance
+from snmjax.models.recurrent.lstm import State, advance
 
 
 def _scan(
