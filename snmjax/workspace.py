@@ -20,15 +20,14 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from snmjax import arrays
-from snmjax.scale import memory
+from snmjax import arrays, progress
+from snmjax.scale import memory, paging
 from snmjax.scale.folder import Folder
 
 # Shares of the budget that remains once the libraries are loaded.
 _ARRAY_SHARE = 0.3
 _ROOM_SHARE = 0.3
-_CEILING_SHARE = 0.85  # Of the whole budget: where mapped pages are handed back.
-_RESERVE_BYTES = 200 << 20  # For compiled code and small arrays, which come later.
+_LATER_BYTES = 200 << 20  # For compiled code and small arrays, which come later.
 _SMALL_BYTES = 1 << 18  # Not worth a file.
 _PIECE_BYTES = 1 << 22
 _MOST_FILES = 10_240  # What macOS allows.
@@ -50,20 +49,27 @@ class Workspace:
   """A budget, and the folder that takes what does not fit.
 
   Attributes:
+    folder: Where the files go.
     has_spilled: Whether any array has gone to disk.
+    spare: Arrays that `scratch` has lent, and will lend again.
+    sweeper: What keeps the files' pages within the budget.
   """
 
   def __init__(self, budget: int, folder: Folder) -> None:
     self.folder, self.has_spilled = folder, False
     self.spare: list[np.ndarray] = []
-    self._budget, self._taken = budget, 0
-    self._sweeper = memory.Sweeper(int(_CEILING_SHARE * budget))
+    self.sweeper = paging.Sweeper(budget)
+    self._budget, self._taken, self._reserved = budget, 0, 0
     self._lock = threading.RLock()
 
   @functools.cached_property
-  def _usable(self) -> int:
+  def _overhead(self) -> int:
     """Measured at first use, by when a family has imported JAX if it needs it."""
-    return max(self._budget - memory.resident() - _RESERVE_BYTES, self._budget // 4)
+    return memory.resident() + _LATER_BYTES
+
+  @property
+  def _usable(self) -> int:
+    return max(self._budget - self._overhead - self._reserved, self._budget // 4)
 
   @property
   def room(self) -> int:
@@ -86,12 +92,17 @@ class Workspace:
     with self._lock:
       self._taken -= size
 
-  def watch(self, mapped: mmap.mmap) -> None:
-    """Keeps a mapped file from growing past the budget."""
-    self._sweeper.watch(mapped)
-
-  def relieve(self) -> None:
-    self._sweeper.check()
+  def reserve(self, size: int, purpose: str, remedy: str) -> None:
+    told, self._reserved = self._reserved, max(self._reserved, size)
+    self.spare.clear()
+    needed = (self._overhead + size) / paging.CEILING_SHARE
+    if needed > self._budget and size > told:
+      self.sweeper.has_warned = True
+      progress.log.warning(
+        "This run needs about %s of memory, and may not keep to --memory=%s, because "
+        "%s cannot go to disk. To need less, %s.",
+        *(memory.shown(needed), memory.shown(self._budget), purpose, remedy),
+      )
 
   def new_file(self) -> IO[bytes]:
     """Returns a file with no name, which no crash can leave behind."""
@@ -105,11 +116,11 @@ class Workspace:
       file.flush()
       data = mmap.mmap(file.fileno(), 0)
     self.has_spilled = True
-    self.watch(data)
-    return np.frombuffer(data, dtype)
+    self.sweeper.watch(data)
+    return self.sweeper.paced(np.frombuffer(data, dtype))
 
   def close(self) -> None:
-    self._sweeper.stop()
+    self.sweeper.is_stopped.set()
     self.spare.clear()
 
 
@@ -150,7 +161,16 @@ def has_spilled() -> bool:
 def relieve() -> None:
   """Hands mapped pages back if it is time. For loops that outrun the sweeper."""
   if is_open():
-    current().relieve()
+    current().sweeper.check()
+
+
+def reserve(size: int, purpose: str, remedy: str) -> None:
+  """Sets bytes aside for what cannot spill, and warns if the budget is too small.
+
+  Call it as soon as the size is known. Steps take turns, so only the largest counts.
+  """
+  if is_open():
+    current().reserve(size, purpose, remedy)
 
 
 def empty(length: int, dtype: DTypeLike) -> np.ndarray:

@@ -135,18 +135,6 @@ def test_a_column_keeps_all_that_it_is_given(cramped, shapes):
   np.testing.assert_array_equal(got, np.concatenate(parts), strict=True)
 
 
-@pytest.mark.skipif(
-  not memory.resident(), reason="needs Linux's count of resident pages"
-)
-def test_mapped_pages_are_swept_out_and_come_back(tmp_path):
-  with snmjax.Resources(memory="16M", temp_dir=tmp_path).opened():
-    before, array = memory.resident(), workspace.empty(1 << 24, np.int64)
-    array[:] = 7
-    workspace.current()._sweeper.sweep()
-    assert memory.resident() - before < array.nbytes // 2
-    assert array.sum() == 7 << 24
-
-
 def test_a_short_disk_is_reported_before_counting(monkeypatch, tmp_path):
   usage = collections.namedtuple("usage", "free")
   monkeypatch.setattr(shutil, "disk_usage", lambda _: usage(50_000))

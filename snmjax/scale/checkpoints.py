@@ -42,10 +42,13 @@ class _Journal:
     path = space.folder.path / (KEPT + self.identity) / name
     try:
       file = model_file.layout(path)
-      space.watch(file.data)
-      return model_file.contents(model_file.verify(path, file), path)
+      space.sweeper.watch(file.data)
+      value = model_file.contents(model_file.verify(path, file), path)
     except Error:  # Absent, or cut short by a power failure.
       return None
+    found: list[np.ndarray] = []
+    root = stored.flatten(value, found)
+    return stored.unflatten(root, list(map(space.sweeper.paced, found)))
 
   def save(self, name: str, value: Any, started: float) -> None:
     found: list[np.ndarray] = []

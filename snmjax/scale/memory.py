@@ -1,4 +1,4 @@
-"""How much memory there is, and keeping mapped files from using it up."""
+"""How much memory there is, and how much this process holds."""
 
 import contextlib
 import ctypes
@@ -6,8 +6,6 @@ import functools
 import mmap
 import pathlib
 import re
-import threading
-import weakref
 from collections.abc import Callable, Iterator
 
 from snmjax.errors import Error
@@ -16,7 +14,6 @@ DEFAULT_SHARE = 0.7  # Of the memory that is available when a run starts.
 
 _UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 _SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+) ?(?:(%)|([kmgt]?)(?:i?b)?)", re.IGNORECASE)
-_POLL_SECONDS = 0.004
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
 _HOARD_BYTES = 8 << 20
 
@@ -71,12 +68,15 @@ def shown(size: float) -> str:
 
 def resident() -> int:
   """Returns this process's resident bytes, or 0 where Linux's count is not at hand."""
-  return (_number_in(pathlib.Path("/proc/self/statm"), r" (\d+)") or 0) * mmap.PAGESIZE
+  try:
+    with open("/proc/self/statm", "rb", buffering=0) as file:
+      return int(file.read(256).split()[1]) * mmap.PAGESIZE
+  except OSError:
+    return 0
 
 
 @functools.cache
 def _heap_trimmer() -> Callable[[], object]:
-  """Returns what hands freed memory back. glibc keeps tens of MiB a thread."""
   try:
     libc = ctypes.CDLL(None)
     for threshold in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
@@ -86,54 +86,6 @@ def _heap_trimmer() -> Callable[[], object]:
     return lambda: None
 
 
-class Sweeper:
-  """Hands the pages of mapped files back to the system when the process grows too big.
-
-  Their data stay in the file, and come back when next touched. The system would do this
-  itself under pressure, but only after pushing other programs out.
-  """
-
-  def __init__(self, ceiling: int) -> None:
-    self._ceiling, self._floor = ceiling, 0
-    self._maps: list[weakref.ref[mmap.mmap]] = []
-    self._stopped = threading.Event()
-    self._thread = threading.Thread(target=self._watch, daemon=True)
-    self._lock = threading.Lock()
-
-  def watch(self, mapped: mmap.mmap) -> None:
-    if not resident():
-      return
-    with contextlib.suppress(AttributeError, OSError):
-      mapped.madvise(mmap.MADV_NOHUGEPAGE)  # Or one stray read brings in 2 MiB.
-    with self._lock:
-      self._maps = [
-        *(ref for ref in self._maps if ref() is not None),
-        weakref.ref(mapped),
-      ]
-      if self._thread.ident is None:
-        self._thread.start()
-
-  def stop(self) -> None:
-    self._stopped.set()
-
-  def sweep(self) -> None:
-    _heap_trimmer()()
-    for reference in self._maps:
-      if (mapped := reference()) is not None:
-        mapped.madvise(mmap.MADV_DONTNEED)
-
-  def check(self) -> None:
-    """Sweeps if it is time. A sweep that is under way holds the caller back."""
-    if not self._maps:
-      return
-    with self._lock:
-      size = resident()
-      # Where other memory alone passes the ceiling, sweeping on would only thrash.
-      if size > max(self._ceiling, self._floor + self._ceiling // 16):
-        self.sweep()
-        self._floor = resident()
-      self._floor = min(self._floor, size)
-
-  def _watch(self) -> None:
-    while not self._stopped.wait(_POLL_SECONDS):
-      self.check()
+def trim_heap() -> None:
+  """Hands freed memory back to the system. glibc keeps tens of MiB a thread."""
+  _heap_trimmer()()
