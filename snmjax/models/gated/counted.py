@@ -15,13 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snmjax import arrays, workspace
+from snmjax.counts import lookup
 from snmjax.counts.builder import Counts
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
 from snmjax.models import sums
 from snmjax.models.gated.expert import Evidence, Expert, Scene
 from snmjax.native import Int, inlined, kernel, prefetch
-from snmjax.scale import cluster
+from snmjax.scale import cluster, paging
 
 STATISTICS = "cnb"
 _AHEAD = 16
@@ -114,15 +115,16 @@ class Counted(Expert):
 
   def observe(self, scene: Scene, out: Evidence) -> _Rows:
     query_F, _, key_F, target_F = scene.active(self.pattern)
-    row_F = self.table.find_rows(key_F)
-    link_F = self.table.find_links(row_F, target_F)
+    row_F = lookup.find_rows(self.table, key_F)
+    link_F = lookup.find_links(self.table, row_F, target_F)
     is_tied = self.pattern.slide is not None
     each, column_F = out, query_F
     if is_tied:
       each = Evidence.zeros(len(out.prob_KxN), self.inputs, len(row_F))
       column_F = np.arange(len(row_F))
     stats = self.table.start_R, self.excess_LxJ, self.row_RxS
-    _observe(*stats, row_F, link_F, column_F, *each)
+    for some in paging.windows(stats, self.table.rows, row_F):
+      _observe(*stats, row_F[some], link_F[some], column_F[some], *each)
     if self.whole_RxK is not None:
       self._recall_pruned(row_F, column_F, each)
     counts_SxN = each.input_IxN[: len(self.statistics) + 2]

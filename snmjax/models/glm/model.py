@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, workspace
+from snmjax import arrays
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.models import base, sums
@@ -83,7 +83,6 @@ def gather_evidence(nodes: list[Node], text: Text, span: range) -> Evidence:
     found.bucket_PxN[bits][at_F] = node.bucket_R.take(row_F)
     found.leftover_PxN[bits][at_F] = node.leftover_R.take(row_F)
     found.share_PxN[bits][at_F] = arrays.gather(node.share_L, link_F)
-    workspace.relieve()  # Scattered look-ups page a spilled table in at once.
   return found
 
 
