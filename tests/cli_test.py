@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import snmjax
-from snmjax import training
-from snmjax.cli import main
+from snmjax import config, training
+from snmjax.cli import main, report
 from tests import helpers
 
 TRAIN = "train --train=train.txt --config=kn5"
@@ -102,6 +102,45 @@ def test_help(command, output_of):
   assert f"snmjax {command} --" in output_of(f"{command} --help")
 
 
+@pytest.mark.parametrize("name", config.names())
+def test_the_help_of_a_config_lists_flags_that_give_it_back(name, output_of):
+  listed = shlex.split(output_of(f"train --config={name} --help").partition("\n")[2])
+  keys = dict(flag.removeprefix("--config.").split("=", 1) for flag in listed)
+  given, wanted = (config.flat(config.resolve(name, some)) for some in (keys, {}))
+  assert {"family", *keys} == wanted.keys()
+  assert str(given).replace("\\n", "").replace(" ", "") == (
+    str(wanted).replace("\\n", "").replace(" ", "")
+  )
+
+
+def test_plain_facts_keep_their_nesting_and_their_lines(capsys):
+  report.print_facts({"ranks": [[1, 2], [3]], "tables": "\n  (1): u\n  (2): b\n"})
+  assert (
+    capsys.readouterr().out == "ranks   (1 2) (3)\ntables  (1): u\n        (2): b\n"
+  )
+
+
+def test_a_tilde_is_the_home_folder_in_paths_only(output_of, monkeypatch, tmp_path):
+  monkeypatch.setenv("HOME", str(tmp_path))
+  assert output_of(
+    "sample --model=~/model.snm --prompt=~/a --max_tokens=0 --count=1"
+  ) == ("~/a\n")
+
+
+@pytest.mark.parametrize(
+  ("flags", "warning"),
+  [
+    ("--heldout=./train.txt", "both --train and --heldout"),
+    ("--train=web.jsonl.gz", "as in --field=text"),
+  ],
+)
+def test_a_likely_mistake_gets_a_warning(flags, warning, capsys):
+  pathlib.Path("web.jsonl.gz").write_bytes(gzip.compress(b'{"text": "w0"}'))
+  for more, is_expected in (("--heldout=test.txt", False), (flags, True)):
+    assert main.main(f"{TRAIN} --out=new.snm --quiet {more}".split()) == 0
+    assert (warning in capsys.readouterr().err) == is_expected
+
+
 @pytest.mark.parametrize(
   ("command", "message"),
   [
@@ -109,6 +148,20 @@ def test_help(command, output_of):
     ("train --train=train.txt", "needs --out"),
     ("train train.txt --out=new.snm", "needs a flag before it"),
     (f"{TRAIN} --out=new.snm --heldot=x", "Did you mean --heldout?"),
+    (f"{TRAIN} --out=new.snm --order=3", "set by --config.KEY=VALUE"),
+    (f"{TRAIN} --out=new.arpa", "export --model=model.snm --arpa=new.arpa"),
+    (f"{TRAIN} --out=-", "binary model file"),
+    ("export --model=model.snm --out=new.ARPA.gz", "binary model file"),
+    ("prune --model=model.snm --keep=0.5 --out=new.arpa", "binary model file"),
+    ("update --model=model.snm --train=test.txt --out=-", "binary model file"),
+    ("mix --model=a --model=b --heldout=test.txt --out=-", "binary model file"),
+    ("prune --model=model.snm --keep=10% --out=new.snm", "10%: give a plain number"),
+    ("sample --model=model.snm --count=two", "--count=two: give a whole number"),
+    ("next --model=model.snm --context=w0 w1", "quote a value that has spaces"),
+    ("score --model=model.snm '--text=w0 w1.'", "pipe them in"),
+    ("score --model=model.snm '--text=my text.txt'", "Check the path"),
+    ("score --model=model.snm --text=*.txt", "each file on its own"),
+    ("score --model=model.snm --text=", "'': no such file"),
     (f"{TRAIN} --out=new.snm --out=other.snm", "given 2 times"),
     (f"{TRAIN} --out=new.snm --train=empty.txt", "empty.txt is empty"),
     (f"{TRAIN} --out=new.snm --heldout=blank.txt", "blank.txt is empty"),

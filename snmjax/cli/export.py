@@ -64,10 +64,13 @@ def run(values: flags.FlagValues) -> None:
     raise Error("export needs --arpa, --out or both. See `snmjax export --help`.")
   settings = Settings(values.order, values.contexts, values.threshold)
   text = sources.File(values.text, values.encoding) if values.text else None
-  for path in {None if values.arpa == "-" else values.arpa, values.out} - {None}:
-    options.check_output(path, [values.model, *filter(None, [values.text])])
-  if values.arpa == values.out or values.out == "-":
+  inputs = [values.model, *filter(None, [values.text])]
+  if values.arpa == values.out:
     raise Error("--out must name a file of its own. Choose another path.")
+  if values.arpa not in (None, "-"):
+    options.check_output(values.arpa, inputs)
+  if values.out is not None:
+    options.check_model_output(values.out, inputs)
   model = export.as_backoff(snmjax.load(values.model, values.encoding), text, settings)
   if values.arpa:
     export.write_arpa(model, values.arpa)

@@ -28,7 +28,7 @@ COMMANDS = {
   "mix": "Interpolate models, with weights fitted on held-out text.",
   "update": "Add text to a trained model.",
   "prune": "Make a model smaller.",
-  "export": "Write a model as an ARPA file.",
+  "export": "Write a model as an ARPA file, or convert one.",
   "info": "Check a model file, and describe it.",
   "data": "Write a public corpus as train.txt, valid.txt and test.txt.",
   "experiment": "Reproduce an experiment of the papers, or run your own.",
@@ -43,11 +43,24 @@ def _overview() -> str:
   )
 
 
+def define(name: str) -> tuple[ModuleType, flags.FlagValues]:
+  """Returns a command's module, and its flags before parsing."""
+  if name not in COMMANDS:
+    raise Error(f"There is no command {name}. {errors.choices(name, COMMANDS)}")
+  command = importlib.import_module(f"snmjax.cli.{name}")
+  values = flags.FlagValues()
+  command.define(values)
+  options.switch(values, "quiet", "Log only warnings.")
+  return command, values
+
+
 def _help(command: ModuleType, values: flags.FlagValues) -> str:
   lines = [command.__doc__ or "", "Flags:"]
   for flag in (values[name] for name in values):
     is_shown = flag.default or type(flag.default) is int
     default = f" Default: {flag.default}." if is_shown else ""
+    if flag.default is True:
+      default = f" It is on, unless --no{flag.name} is given."
     text = flag.help.partition(";\n")[0]  # absl adds to a repeatable flag's help.
     lines.append(f"  --{flag.name}")
     lines.append(textwrap.indent(textwrap.fill(text + default, 80), " " * 6))
@@ -64,13 +77,8 @@ def _dispatch(arguments: Sequence[str]) -> None:
     from importlib import metadata
 
     print(f"snmjax {metadata.version('snmjax')}")
-  elif name not in COMMANDS:
-    raise Error(f"There is no command {name}. {errors.choices(name, COMMANDS)}")
   else:
-    command = importlib.import_module(f"snmjax.cli.{name}")
-    values = flags.FlagValues()
-    command.define(values)
-    flags.DEFINE_bool("quiet", False, "Log only warnings.", flag_values=values)
+    command, values = define(name)
     if {"--help", "-h", "--helpfull"}.intersection(rest):
       named = [a.removeprefix("--config=") for a in rest if a.startswith("--config=")]
       is_specific = named and hasattr(command, "describe")

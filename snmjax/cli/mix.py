@@ -20,7 +20,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  options.check_output(values.out, [values.heldout])
+  options.check_model_output(values.out, [values.heldout])
   model = snmjax.mix(values.model, values.heldout, values.encoding)
   model.save(values.out)
   facts = model.scorer.describe()

@@ -1,6 +1,7 @@
 """Flags that several commands share, and their parsing."""
 
 import os
+import re
 from collections.abc import Sequence
 
 from absl import flags
@@ -12,6 +13,14 @@ from snmjax.formats import atomic
 from snmjax.model import Model
 from snmjax.scale import remote
 from snmjax.text import sources
+
+_ARPA_NAME = re.compile(r"\.arpa(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
+# A shell leaves ~ alone after =. The flags that take words keep it too.
+_BEFORE_HOME = re.compile(r"(--(?!(?:context|prefix|prompt|word)=)[\w.]+=)(~/.*)")
+_PARSE_FAILURES = {
+  r"invalid literal for int.*": "give a whole number",
+  r"could not convert string to float.*": "give a plain number, such as 0.5",
+}
 
 
 def string(
@@ -63,8 +72,8 @@ def config(values: flags.FlagValues, text: str, default: str | None) -> None:
   flags.DEFINE_multi_string(
     "set",
     [],
-    "KEY=VALUE sets a key of the config, as --config.KEY=VALUE does. A mistyped key "
-    "lists them all.",
+    "KEY=VALUE sets a key of the config, as --config.KEY=VALUE does. With "
+    "--config=NAME, --help lists the keys.",
     flag_values=values,
   )
 
@@ -92,20 +101,34 @@ def _with_settings(arguments: Sequence[str]) -> list[str]:
   return rewritten
 
 
+def _with_home(argument: str) -> str:
+  found = _BEFORE_HOME.fullmatch(argument)
+  return found[1] + os.path.expanduser(found[2]) if found else argument
+
+
 def parse(command: str, values: flags.FlagValues, arguments: Sequence[str]) -> None:
   """Parses a command's flags, and refuses what is unknown, repeated or missing."""
   advice = f"See `snmjax {command} --help`."
+  arguments = list(map(_with_home, arguments))
   try:
     _, *extra = values(
       [command, *(_with_settings(arguments) if "set" in values else arguments)]
     )
   except flags.UnrecognizedFlagError as error:
     known = errors.choices(f"--{error.flagname}", (f"--{name}" for name in values))
+    if "set" in values:
+      known += " A key of the config, such as the order, is set by --config.KEY=VALUE."
     raise Error(f"{command} has no flag --{error.flagname}. {known}") from None
   except flags.Error as error:
-    raise Error(f"{str(error).rstrip('.')}. {advice}") from None
+    problem = str(error).removeprefix("flag ").rstrip(".")
+    for wording, remedy in _PARSE_FAILURES.items():
+      problem = re.sub(wording, remedy, problem)
+    raise Error(f"{problem}. {advice}") from None
   if extra:
-    raise Error(f"'{extra[0]}' needs a flag before it, as in --text=FILE. {advice}")
+    raise Error(
+      f"'{extra[0]}' needs a flag before it. Give each file its own, and quote a value "
+      f"that has spaces. {advice}"
+    )
   for flag in (values[name] for name in values):
     if flag.value is None and " Required." in flag.help:
       raise Error(f"{command} needs --{flag.name}. {advice}")
@@ -118,9 +141,25 @@ def save(model: Model, path: str) -> None:
   progress.log.info("Wrote %s (%.1f MB).", path, remote.size(path) / 1e6)
 
 
+def is_same_file(path: str, other: str) -> bool:
+  return (
+    os.path.isfile(path) and os.path.isfile(other) and os.path.samefile(path, other)
+  )
+
+
+def check_model_output(path: str, texts: Sequence[str] = ()) -> None:
+  """Like `check_output`, for an --out that will hold a model file."""
+  if path == "-" or _ARPA_NAME.search(path):
+    raise Error(
+      f"--out={path} would get a binary model file. Name it like model.snm; for ARPA, "
+      f"then run `snmjax export --model=model.snm --arpa={path}`."
+    )
+  check_output(path, texts)
+
+
 def check_output(path: str, texts: Sequence[str] = ()) -> None:
   """Refuses, before any long work, an output that is unwritable or is an input text."""
   atomic.check_writable(path)
   for text in texts:
-    if os.path.exists(text) and os.path.exists(path) and os.path.samefile(text, path):
+    if is_same_file(text, path):
       raise Error(f"{path} is also an input, and would be overwritten. Choose another.")

@@ -22,14 +22,16 @@ def define(values: flags.FlagValues) -> None:
   flags.DEFINE_float(
     "keep", None, "The share of entries to keep, such as 0.1.", flag_values=values
   )
-  options.string(values, "size", "In place of --keep, a file size, such as 20M.")
+  options.string(
+    values, "size", "In place of --keep, a file size: 20M (20 million bytes) or 1GiB."
+  )
   flags.DEFINE_integer(
     "quantize_bits", None, "Round values to 2 to 16 bits; try 8.", flag_values=values
   )
 
 
 def _bytes(size: str) -> int:
-  """Reads 20M as 20 million, and 20MiB as 20 * 2**20."""
+  """Reads 20M as 20 million, as file sizes are printed; for --memory it is 20MiB."""
   match = _SIZE.fullmatch(size.strip().upper())
   if not match:
     raise Error(f"Cannot read --size={size}. Write it as 500K, 20M or 1.5G.")
@@ -42,6 +44,6 @@ def _bytes(size: str) -> int:
 def run(values: flags.FlagValues) -> None:
   size = None if values.size is None else _bytes(values.size)
   prune.check(values.keep, size, values.quantize_bits)
-  options.check_output(values.out)
+  options.check_model_output(values.out)
   model = snmjax.load(values.model)
   options.save(prune.prune(model, values.keep, size, values.quantize_bits), values.out)

@@ -9,7 +9,10 @@ def _shown(value: Any) -> str:
   if isinstance(value, float):
     return f"{value:,.3f}" if abs(value) >= 1 else f"{value:.4g}"
   if isinstance(value, list | tuple):
-    return " ".join(map(_shown, value))
+    return " ".join(
+      f"({_shown(part)})" if isinstance(part, list | tuple) else _shown(part)
+      for part in value
+    )
   return f"{value:,}" if type(value) is int else " ".join(str(value).split())
 
 
@@ -39,4 +42,6 @@ def print_facts(
       print(f"{indent}{key}")
       print_table(value, indent + "  ")
     else:
-      print(f"{indent}{key:<{width}}  {_shown(value)}".rstrip())
+      lines = value.strip().splitlines() if isinstance(value, str) else [value]
+      shown = f"\n{indent}{'':<{width}}  ".join(map(_shown, lines))
+      print(f"{indent}{key:<{width}}  {shown}".rstrip())

@@ -1,7 +1,7 @@
 """Reranks n-best lists. With references, it tunes the weights and reports WER or BLEU.
 
-snmjax rescore --model=model.snm --nbest=dev.nbest --reference=dev.txt
-snmjax rescore --model=model.snm --nbest=new.nbest --weights=model=0.1,words=0.3
+snmjax rescore --model=model.snm --nbest=dev.nbest --reference=dev.ref
+snmjax rescore --model=model.snm --nbest=new.nbest --weights=model=12,words=3
 """
 
 import dataclasses

@@ -2,11 +2,15 @@
 
 snmjax train --train=train.txt --heldout=valid.txt --out=model.snm
 snmjax train --train=a.txt.gz --train=b.txt --config=kn5 --config.order=3 --out=kn3.snm
+snmjax train --config=kn5 --help    # Its keys.
 """
+
+import shlex
+import textwrap
 
 from absl import flags
 
-from snmjax import config, training
+from snmjax import config, progress, training
 from snmjax.cli import options, records, resources
 
 
@@ -31,13 +35,34 @@ def define(values: flags.FlagValues) -> None:
   resources.define(values)
 
 
+def describe(name: str) -> str:
+  """Returns the --help of one config."""
+  keys = config.flat(config.resolve(name, {}))
+  del keys["family"]
+  lines = (
+    f"\n  --config.{key}={shlex.quote(_typed(value))}" for key, value in keys.items()
+  )
+  return f"The keys of {name}, with their values:{''.join(lines)}"
+
+
+def _typed(value: object) -> str:
+  """Returns a key's value as it would be typed after the =."""
+  return textwrap.dedent(value).strip() if isinstance(value, str) else str(value)
+
+
 def run(values: flags.FlagValues) -> None:
   inputs = [*values.train, *filter(None, [values.heldout])]
   resources.check_stdin_once(inputs)
   settings = config.resolve(values.config, options.overrides(values))
   files = [records.source(values, path) for path in inputs]
   heldout = files.pop() if values.heldout else None
-  options.check_output(values.out, inputs)
+  options.check_model_output(values.out, inputs)
+  if heldout and any(options.is_same_file(values.heldout, t) for t in values.train):
+    progress.log.warning(
+      "%s is both --train and --heldout, so a model that fits on it will do badly on "
+      "new text. Leave --heldout out, and some text is set aside for you.",
+      values.heldout,
+    )
   allowed = resources.from_flags(values, values.out)
   with allowed.opened():  # Writing, too, must stay within the budget.
     model = training.train(files, heldout, settings, resources=allowed)

@@ -6,8 +6,7 @@ snmjax update --model=model.snm --train=more.txt --out=updated.snm
 from absl import flags
 
 import snmjax
-from snmjax.cli import options, records
-from snmjax.errors import Error
+from snmjax.cli import options, records, resources
 from snmjax.tasks import update
 
 
@@ -22,9 +21,8 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  if values.train.count("-") > 1:
-    raise Error("Standard input can be read only once. Give the other text as a file.")
-  options.check_output(values.out, values.train)
+  resources.check_stdin_once(values.train)
+  options.check_model_output(values.out, values.train)
   model = snmjax.load(values.model)
   files = [records.source(values, path) for path in values.train]
   options.save(update.update(model, files), values.out)

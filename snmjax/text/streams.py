@@ -75,6 +75,15 @@ def compressor(path: str | os.PathLike) -> ModuleType | None:
   return importlib.import_module(entry[0]) if entry else None
 
 
+def _remedy(missing: str | os.PathLike) -> str:
+  name = os.path.basename(missing)
+  if " " in name and not os.path.splitext(name)[1][1:].isalnum():
+    return "To give the words themselves, pipe them in, or in Python pass a list."
+  if "*" in name or "," in name:
+    return "Patterns and lists are not expanded: give each file on its own."
+  return "Check the path."
+
+
 def check_readable(path: str | os.PathLike) -> None:
   """Refuses a path that cannot be read, without opening it: it may be a pipe."""
   if path == "-":
@@ -85,7 +94,7 @@ def check_readable(path: str | os.PathLike) -> None:
   if os.path.isdir(path):
     raise Error(f"{path} is a folder. Name a file in it.")
   if not os.path.exists(path):
-    raise Error(f"{path}: no such file. Check the path.")
+    raise Error(f"{os.fspath(path) or repr('')}: no such file. {_remedy(path)}")
   if not os.access(path, os.R_OK):
     raise Error(f"{path}: permission denied. Make the file readable.")
 
