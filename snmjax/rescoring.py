@@ -173,14 +173,23 @@ def _log_probs(model: Model, lists: Lists, unknown_words: int | None) -> np.ndar
   for Maximum Entropy Language Modeling Training, Section 5.2.
   """
   source = sources.Lines(lists.hypotheses, f"the hypotheses of {lists.name}")
-  log10, unknown, keys = [], [], set[int]()
+  log10, unknown, keys, words = [], [], set[int](), 0
   for scored in scoring.score_passages(model.reader, model.scorer, source, True, False):
     passage = scored.passage
     log10.append(scored.by_sentence())
     unknown.append(np.diff(np.cumsum(passage.oov_N)[passage.end_S - 1], prepend=0))
     keys.update(passage.sentences.pieces.key_N[passage.piece_N[passage.oov_N]].tolist())
+    words += len(passage.oov_N) - len(passage.end_S)
+  unknown_H = np.concatenate(unknown)
+  if 2 * unknown_H.sum() > words:
+    progress.log.warning(
+      "%.0f%% of the words in %s are unknown to a model. Give the lists the case and "
+      "the tokens of its training text, or train it with text.lowercase.",
+      100 * unknown_H.sum() / words,
+      lists.name,
+    )
   spread = math.log(unknown_words or len(keys) or 1)
-  return np.concatenate(log10) * np.log(10) - np.concatenate(unknown) * spread
+  return np.concatenate(log10) * np.log(10) - unknown_H * spread
 
 
 def _judged(

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import sys
 
 import hypothesis
@@ -97,6 +98,7 @@ def test_references(tmp_path, text, reference, want):
     (SPEECH + "b\t-1,5\tw0", "", "line 4: the score '-1,5'"),
     ("a\tnan\tw0\n" + SPEECH, "", "line 1: the score 'nan'"),
     (SPEECH + "b\t-1\tw0\tw1", "", "line 4 has 4"),
+    ("a\tw0 w1\nb\tw0", "", "line 1 has 2 tab-separated"),  # The references.
     (MOSES + "1 ||| w0", "", "line 4 is not like"),
     (SPEECH, "a\tw0", "no reference for 'b'"),
     (SPEECH, "a\tw0\na\tw1", "line 2 gives a a second"),
@@ -187,6 +189,12 @@ def test_unknown_words_share_one_probability(tmp_path, words, spread):
     "a": "x y",
     "b": "w0",
   }
+
+
+@pytest.mark.parametrize(("words", "warns"), [("W0 W1 w2", True), ("W0 w1", False)])
+def test_lists_in_another_case_get_a_warning(tmp_path, caplog, words, warns):
+  snmjax.rescore(helpers.trained("kn5"), written(tmp_path / "in", f"a\t0\t{words}"))
+  assert re.findall(r"(\d+)% of the words", caplog.text) == ["67"] * warns
 
 
 def test_raw_scores_come_from_the_models_that_have_them(tmp_path):

@@ -82,8 +82,8 @@ def _score(field: str, place: str) -> float:
     score = math.nan
   if not abs(score) < _MAX_SCORE:
     raise Error(
-      f"{place}: the score {field.strip()!r:.40} is not a finite number. Write it like "
-      "-1234.5."
+      f"{place}: the score {field.strip()[:40]!r} is not a finite number. Write it "
+      "like -1234.5."
     )
   return score
 
@@ -108,7 +108,7 @@ def _speech_entries(lines: list[_Line]) -> Iterator[_Entry]:
   if width + 1 in widths and all(_is_number(f[-1]) for _, f in rows if len(f) == width):
     width += 1
   for place, fields in rows:
-    if len(fields) not in (width - 1, width):
+    if len(fields) not in (width - 1, width) or not widths:
       raise Error(
         f"{place} has {len(fields)} tab-separated field(s), not {width}. Write each "
         f"line as {_SPEECH}, or each as {_MOSES}."
@@ -198,7 +198,7 @@ def _by_id(name: str, lines: list[_Line], lists: Lists) -> list[str]:
   for key in lists.ids:
     if key not in found:
       raise Error(
-        f"{name} has no reference for {key!r:.60} of {lists.name}. Start each line "
+        f"{name} has no reference for {key[:60]!r} of {lists.name}. Start each line "
         "with an id and a tab."
       )
   return [found[key] for key in lists.ids]
