@@ -13,7 +13,7 @@ mypy
 # Away from the checkout, `import snmjax` can find only what the wheel holds.
 outside=$(mktemp -d)
 trap 'rm -rf "$outside"' EXIT
-cp -R pyproject.toml colab experiments tests "$outside"
+cp -R README.md pyproject.toml colab configs docs experiments tests "$outside"
 cd "$outside"
 if (($# == 0)); then
   # pyctcdecode needs an older NumPy, and so an environment of its own.
