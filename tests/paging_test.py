@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import snmjax
-from snmjax import workspace
+from snmjax import progress, workspace
 from snmjax.counts import builder, lookup
 from snmjax.features.pattern import Pattern
 from snmjax.scale import memory, paging
@@ -121,3 +121,25 @@ def test_passing_the_budget_is_reported_once(sweeper, caplog):
     sweeper._floor = 0
     array[np.arange(5)] = 1
   assert caplog.text.count("outgrown --memory=16M") == 1
+
+
+@pytest.mark.parametrize(
+  ("name", "key"),
+  [
+    ("snm5", "fit.max_events"),
+    ("gated", "gate.max_events"),
+    ("class3", "text.max_vocab"),
+    ("maxent5", "cutoff.ngrams"),
+    ("plre3", "ranks"),
+  ],
+)
+def test_a_family_says_what_it_needs_before_it_learns(name, key, monkeypatch):
+  def stop(message, *facts):
+    if message.startswith("This run needs"):
+      raise InterruptedError(message % facts)
+
+  monkeypatch.setattr(progress.log, "warning", stop)
+  overrides = {"nmf.cells_per_rank": 30} if name == "plre3" else {}
+  resources = snmjax.Resources(memory="100M")
+  with pytest.raises(InterruptedError, match=rf"about \d.*=100M.*config\.{key}"):
+    snmjax.train(helpers.TRAIN, helpers.VALID, name, overrides, resources=resources)

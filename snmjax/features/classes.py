@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from snmjax import arrays, blas, parallel
+from snmjax import arrays, blas, parallel, workspace
 from snmjax.counts import builder
 from snmjax.features import exchange, fingerprints
 from snmjax.features.pattern import Pattern
@@ -15,11 +15,17 @@ _DIMENSIONS = 64
 _NEIGHBOURS = 5000  # Words that serve as context; rarer ones say little.
 _ANCHORS = 15_000  # Words that place the axes and centres; the rest only join them.
 _KMEANS_ROUNDS = 8
+_BIGRAM_BYTES = 130  # What clustering holds in memory for each, as measured.
 
 
 def bigram_matrix(text: Text, size: int) -> sparse.csr_array:
   """Returns the V x V counts of each word (row) before each word (column)."""
   counts = builder.count(Pattern.ngram(2), text)
+  workspace.reserve(
+    counts.table.links * _BIGRAM_BYTES,
+    "the bigrams by which words are clustered",
+    "lower config.text.max_vocab",
+  )
   row_V = counts.table.find_rows(fingerprints.context_keys(np.arange(size)[:, None]))
   by_row = sparse.csr_array(
     (counts.count_L.astype(np.float64), counts.table.word_L, counts.table.start_R),

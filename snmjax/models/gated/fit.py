@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import blas, parallel, progress
+from snmjax import blas, parallel, progress, workspace
 from snmjax.counts import builder
 from snmjax.features import classes as clustering
 from snmjax.features.fingerprints import Classes
@@ -24,6 +24,7 @@ from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 
 _ALONE_SHARE = 0.15
 _USAGE_EVENTS = 20_000
+_EVIDENCE_COPIES = 4  # While the gate learns.
 # A short text is set aside in several ways in turn, until the gate has enough events.
 _ENOUGH_EVENTS = 30_000
 _PHASES = 0.5, 0.1, 0.9, 0.3, 0.7
@@ -103,8 +104,19 @@ def _gates(
   return [(g, w.mean(axis=1)) for g, w in zip(gates, weights, strict=True)]
 
 
+def _reserve_evidence(events: int, config: ConfigDict) -> None:
+  # A table gives about three float32s for each statistic, and six besides.
+  floats = sum(3 * len(e.statistics or e.taus) + 6 for e in recipe.entries(config))
+  workspace.reserve(
+    4 * floats * _EVIDENCE_COPIES * min(events, config.gate.max_events),
+    "the events that the gate learns from",
+    "lower config.gate.max_events",
+  )
+
+
 def fit(corpus: Corpus, config: ConfigDict) -> Gated:
   split = _set_aside(corpus, config, _PHASES[0])
+  _reserve_evidence(len(split.heldout or ()), config)
   classes, heldout, network = _classes(split, config), split.heldout, None
   if not heldout:
     progress.log.warning(

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, errors, progress
+from snmjax import arrays, errors, progress, workspace
 from snmjax.features import classes, extractors
 from snmjax.features.pattern import Pattern
 from snmjax.models.maxent import (
@@ -21,6 +21,10 @@ from snmjax.text.corpus import Corpus
 
 MAX_SAMPLES = 100_000
 MAX_CLASSES = 10_000
+
+# What training holds in memory, as measured. Every step reads the tables at random, so
+# they count too.
+_LINK_BYTES, _LBFGS_LINK_BYTES, _ROW_BYTES, _EVENT_BYTES = 44, 160, 20, 16
 
 
 def _of_classes(patterns: list[Pattern], count: int) -> list[Pattern]:
@@ -98,11 +102,23 @@ def problems_of(corpus: Corpus, config: ConfigDict) -> list[problem.Problem]:
   ]
 
 
+def _reserve(problems: list[problem.Problem], link_bytes: int) -> None:
+  tables = [table for one in problems for table in one.tables]
+  workspace.reserve(
+    sum(table.links * link_bytes + table.rows * _ROW_BYTES for table in tables)
+    + len(problems[0].text) * _EVENT_BYTES,
+    "MaxEnt's weights",
+    "raise config.cutoff.ngrams or config.cutoff.skips",
+  )
+
+
 def trainers_of(corpus: Corpus, config: ConfigDict) -> list[training.Trainer]:
   name, problems = config.fit.optimizer, problems_of(corpus, config)
   if name == "auto":
     name = hierarchical.OPTIMIZER if _suits_lbfgs(config) else "adagrad"
-  if name == hierarchical.OPTIMIZER:
+  is_lbfgs = name == hierarchical.OPTIMIZER
+  _reserve(problems, _LBFGS_LINK_BYTES if is_lbfgs else _LINK_BYTES)
+  if is_lbfgs:
     return [hierarchical.Trainer(one, config) for one in problems]
   return [stochastic.Trainer(one, config, name) for one in problems]
 

@@ -37,6 +37,12 @@ class Batch(NamedTuple):
   columns: int
   rank: int
 
+  @property
+  def memory(self) -> int:
+    """The bytes that it takes to factorise: two copies of entries, four of factors."""
+    cells = self.chunks * self.chunk_cells
+    return self.matrices * (24 * cells + 16 * (self.rows + self.columns) * self.rank)
+
 
 class Solved(NamedTuple):
   """Some slices' vectors, end to end: those of their rows, and of their columns."""
@@ -198,6 +204,9 @@ def approximate(
   right_G = workspace.empty(right_start_S[-1], np.float32)
   solver = _Solver(slices, values, scale_R, rank_S, config)
   plan = list(batches(slices, rank_S))
+  if plan and not cluster.current():
+    size = max(batch.memory for batch in plan)
+    workspace.reserve(size, "PLRE's largest slice", "lower config.ranks")
   factorized = cluster.imap(solver.factorized, plan)
   for solved in itertools.chain(
     cluster.imap(solver.rank_one, rank_one_runs(slices, rank_S)),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, errors, parallel, progress
+from snmjax import arrays, errors, parallel, progress, workspace
 from snmjax.counts import builder
 from snmjax.features import extractors, fingerprints
 from snmjax.features.pattern import Pattern
@@ -18,6 +18,10 @@ from snmjax.text.corpus import Corpus
 from snmjax.text.events import Text
 
 MAX_TABLE_SIZE = 1 << 28
+
+# What learning holds in memory, as measured: for a feature of an event, and a weight.
+_FEATURE_BYTES, _LEAVE_ONE_OUT_BYTES, _WEIGHT_BYTES = 48, 70, 16
+_SAMPLE_EVENTS = 1 << 12
 
 
 patterns_of = extractors.patterns_of
@@ -123,6 +127,21 @@ def gather_examples(
   return examples.Examples(found, event_E)
 
 
+def _reserve_examples(corpus: Corpus, config: ConfigDict) -> None:
+  fit, text = config.fit, corpus.text
+  if not fit.leave_one_out and corpus.heldout:
+    text = corpus.heldout
+  head = range(min(len(text), _SAMPLE_EVENTS))
+  features = sum(fingerprints.most_features(p, text, head) for p in patterns_of(config))
+  features = features * min(len(text), fit.max_events) // len(head)
+  workspace.reserve(
+    features * (_LEAVE_ONE_OUT_BYTES if fit.leave_one_out else _FEATURE_BYTES)
+    + config.meta.table_size * _WEIGHT_BYTES,
+    "the events that SNM learns from",
+    "lower config.fit.max_events",
+  )
+
+
 def fit(corpus: Corpus, config: ConfigDict) -> Snm:
   meta, theta_K = meta_set(config.meta), None
   tables: Iterable[Counted] = count_tables(corpus, config)
@@ -132,6 +151,7 @@ def fit(corpus: Corpus, config: ConfigDict) -> Snm:
     return training.learn(found, meta, config.fit, config.seed)
 
   if meta.groups and config.fit.epochs:
+    _reserve_examples(corpus, config)
     if config.fit.leave_one_out or corpus.heldout is not None:
       tables = list(tables)
       theta_K = learn(tables, corpus)
