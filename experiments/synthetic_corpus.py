@@ -51,9 +51,8 @@ class Sampler:
     steps, length_S = [], np.zeros(count, np.int64)
     open_N, context_NxK = np.arange(count), np.full((count, 1), BOUNDARY, np.int32)
     while len(open_N):
-      context_NxK = context_NxK[
-        :, max(context_NxK.shape[1] + 1 - len(self.levels), 0) :
-      ]
+      if context_NxK.shape[1] == len(self.levels):  # The oldest word is out of reach.
+        context_NxK = context_NxK[:, 1:]
       word_N = self.next_words(context_NxK, rng)
       steps.append((open_N, word_N))
       length_S[open_N] = len(steps)
@@ -69,6 +68,7 @@ class Sampler:
 
 @kernel
 def _running_sums(start_R: np.ndarray, share_L: np.ndarray) -> np.ndarray:
+  """Returns the cumulative share of each link within its row."""
   reached_L = np.empty(len(share_L), np.float32)
   for row in range(len(start_R) - 1):
     total = 0.0

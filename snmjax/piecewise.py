@@ -34,12 +34,12 @@ def runs(size_N: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def narrow(count_N: np.ndarray) -> np.ndarray:
-  """`arrays.narrow`."""
+  """Returns counts in the smallest unsigned type that holds them."""
   return apply(arrays.narrow, count_N)
 
 
 def offsets(length_N: np.ndarray, dtype: DTypeLike = np.int64) -> np.ndarray:
-  """`arrays.offsets`."""
+  """Returns the N + 1 boundaries of consecutive runs with these lengths."""
   start_N = workspace.empty(len(length_N) + 1, dtype)
   start_N[0] = 0
   for at in range(0, len(length_N), _PIECE):

@@ -2,7 +2,8 @@
 
 While a run's budget lasts they are ordinary arrays. After that they are temporary files
 mapped into memory, which the same code reads and writes. Code stays within the budget
-by taking its large arrays from here, and by going over them in pieces.
+by taking its large arrays from here, by going over them in pieces, and by reserving
+what must stay in memory. `scale.paging` limits how much of the files is resident.
 """
 
 import contextlib
@@ -27,6 +28,7 @@ from snmjax.scale.folder import Folder
 # Shares of the budget that remains once the libraries are loaded.
 _ARRAY_SHARE = 0.3
 _ROOM_SHARE = 0.3
+
 _LATER_BYTES = 200 << 20  # For compiled code and small arrays, which come later.
 _SMALL_BYTES = 1 << 18  # Not worth a file.
 _PIECE_BYTES = 1 << 22
@@ -219,13 +221,13 @@ class Column:
         self._space.give_back(self._charged)
         self._buffer, self._charged = np.zeros(0, self._dtype), 0
     if self._file is None:
-      self._reserve(self._size + len(part))
+      self._grow(self._size + len(part))
       self._buffer[self._size : self._size + len(part)] = part
     else:
       self._write(part)
     self._size += len(part)
 
-  def _reserve(self, length: int) -> None:
+  def _grow(self, length: int) -> None:
     if length > len(self._buffer):
       # Capacity that is never written is never paged in.
       allowance = self._space.allowance if self._space else 1 << 30
@@ -248,6 +250,7 @@ class Column:
     self._tail = tail
 
   def _flat(self) -> np.ndarray:
+    """Returns the values so far, which take over the charge on the allowance."""
     if self._space and self._file:
       return self._space.mapped(self._file, self._dtype)
     if self._space:

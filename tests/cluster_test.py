@@ -147,8 +147,9 @@ def test_a_worker_may_die_midway(client, tmp_path):
   client.wait_for_workers(2, timeout=120)
 
 
-def test_a_folder_that_workers_cannot_see_is_refused(client):
-  resources = snmjax.Resources(cluster=client, shared_dir="memory://private")
+@pytest.mark.parametrize("folder", ["memory://private", __file__])
+def test_a_folder_that_cannot_be_shared_is_refused(client, folder):
+  resources = snmjax.Resources(cluster=client, shared_dir=folder)
   with pytest.raises(snmjax.Error, match="--shared_dir"):
     snmjax.train(helpers.TRAIN, config="kn5", resources=resources)
 

@@ -99,7 +99,9 @@ def test_a_spilled_table_is_searched_a_window_at_a_time(request, monkeypatch):
   assert max(spans) < 2**64 // 4
 
 
-def test_a_reservation_shrinks_the_allowance_and_names_enough_memory(caplog):
+def test_a_reservation_shrinks_the_allowance_and_names_enough(monkeypatch, caplog):
+  monkeypatch.setattr(memory, "available", lambda: 1 << 40)
+
   def allowance(budget, size):
     with snmjax.Resources(memory=budget).opened():
       before = workspace.current().allowance

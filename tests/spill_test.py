@@ -17,6 +17,9 @@ from snmjax.counts import builder, shuffle
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
 from snmjax.formats import atomic
+from snmjax.models.backoff import discounting
+from snmjax.models.gated.counted import Counted as Channels
+from snmjax.models.snm import metafeatures, training
 from snmjax.scale import disk, memory
 from tests import helpers
 
@@ -168,6 +171,14 @@ def test_an_impossible_budget_is_refused(size):
     snmjax.train(["a"], config="kn5", resources=snmjax.Resources(memory=size))
 
 
+def test_a_budget_that_the_machine_lacks_is_pointed_out(monkeypatch, caplog):
+  monkeypatch.setattr(memory, "available", lambda: 1 << 30)
+  assert snmjax.Resources(memory="100%").budget() == 1 << 30
+  assert not caplog.text
+  assert snmjax.Resources(memory="2G").budget() == 2 << 30
+  assert "more than the 1.0G" in caplog.text
+
+
 @pytest.mark.parametrize(
   ("line", "files", "want"),
   [
@@ -206,10 +217,6 @@ def test_offsets_past_32_bits(tmp_path, first):
 
 
 def test_counts_past_32_bits():
-  from snmjax.models.backoff import discounting
-  from snmjax.models.gated.counted import Counted as Channels
-  from snmjax.models.snm import metafeatures, training
-
   count_L = np.array([2**31 + 1, 2**32 + 3, 2**33], np.uint64)
   parts = [
     shuffle.Part(np.array([key], np.uint64), np.zeros(1, np.uint8), *columns)

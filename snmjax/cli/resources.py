@@ -1,6 +1,7 @@
 """The flags for memory, disk and clusters."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -71,14 +72,7 @@ def readable_paths(values: flags.FlagValues, paths: Sequence[str]) -> list[str]:
 
 def from_flags(values: flags.FlagValues, out: str | None = None) -> Resources:
   """Returns what the flags ask for. A run with an `out` can be resumed."""
-  names = (
-    "memory",
-    "temp_dir",
-    "cluster",
-    "shared_dir",
-    "check_disk",
-    "checkpoint_after",
-  )
+  names = [field.name for field in dataclasses.fields(Resources)]
   given: dict[str, Any] = {name: values[name].value for name in names if name in values}
   job = out if out is None or remote.is_url(out) else os.path.abspath(out)
-  return Resources(**given, job=job, out=out)
+  return Resources(**given | {"job": job, "out": out})

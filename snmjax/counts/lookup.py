@@ -82,6 +82,7 @@ def match_ngrams(tables: Sequence[Table], text: Text, span: range) -> Iterator[M
 
 @kernel
 def _found(event_N: np.ndarray, row_N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+  """Drops the events whose row is -1. It overwrites row_N."""
   event_F, size = np.empty(len(event_N), np.int64), np.uint64(0)
   for i in range(len(event_N)):
     row = row_N[i]
@@ -94,6 +95,7 @@ def _found(event_N: np.ndarray, row_N: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def _after_links(
   event_F: np.ndarray, link_F: np.ndarray, start: int, stop: int
 ) -> np.ndarray:
+  """Returns the events from `start` to `stop` that follow one with a link."""
   event_N, size = np.empty(len(event_F) + 1, np.int64), np.uint64(1)
   event_N[0] = start  # What came before it was not looked up.
   for i in range(len(event_F)):

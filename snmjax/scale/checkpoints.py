@@ -22,10 +22,12 @@ _Value = TypeVar("_Value")
 
 # Before a run counts as long, it saves only what is quick to write and slow to make.
 _SAVE_SECONDS, _SAVE_BYTES_PER_SECOND, _WORTHWHILE = 0.02, 5e8, 15
-_SPARE_DISK = 16
+_SPARE_DISK = 16  # Times its own size that a checkpoint must find free.
 
 
 class _Journal:
+  """Names, saves and loads the checkpoints of one run."""
+
   def __init__(self, identity: str, long_run_seconds: float) -> None:
     self.identity, self.is_long_at = identity, time.monotonic() + long_run_seconds
     self.place = [0]  # The count of stages begun, at each depth of nesting.
@@ -79,7 +81,7 @@ def recording(identity: str, long_run_seconds: float) -> Iterator[None]:
     if left.name == KEPT + identity:
       progress.log.info("Resuming the run that was stopped.")
     else:
-      progress.log.warning("The text or the config has changed; starting afresh.")
+      progress.log.warning("The text, config or code has changed; starting afresh.")
       shutil.rmtree(left, ignore_errors=True)
   token = _journal.set(_Journal(identity, long_run_seconds))
   try:

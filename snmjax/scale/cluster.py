@@ -46,6 +46,7 @@ class Cluster:
     return max(1, sum(self.client.nthreads().values()))
 
   def _publish(self, array: np.ndarray) -> tuple[str, str, tuple[int, ...], bool]:
+    """Writes an array under its digest, once. Returns the arguments of `_mapped`."""
     byte_B = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     pieces = [
       byte_B[at:][:_PIECE_BYTES].data for at in range(0, len(byte_B), _PIECE_BYTES)
@@ -103,6 +104,8 @@ class _Opaque:
 
 
 class _Unpacker(pickle.Unpickler):
+  """Undoes `Cluster.pack`, on a worker."""
+
   def persistent_load(self, reference: Any) -> np.ndarray:
     return _mapped(*reference)
 
@@ -139,6 +142,7 @@ def _hold_back(record: logging.LogRecord) -> bool:
 
 
 def _call(packed: bytes, item: _Opaque) -> tuple[Any, list[tuple[int, str]]]:
+  """Runs a task on a worker. Returns its result, and what it logged."""
   progress.log.setLevel(logging.INFO)
   progress.log.addFilter(_hold_back)
   _messages.set(messages := list[tuple[int, str]]())
@@ -254,6 +258,23 @@ def _client(address: Any, scratch: str) -> Iterator[Any]:
     yield client
 
 
+def _make_shared(client: Any, shared: str) -> None:
+  """Makes a run's shared folder, and checks that every worker sees it."""
+  (system, inner), parent = remote.resolve(shared), os.path.dirname(shared)
+  remedy = "Name a folder or bucket that all workers share with --shared_dir."
+  try:
+    system.makedirs(inner, exist_ok=True)
+    remote.open_file(f"{shared}/probe", "wb").close()
+  except OSError as error:
+    raise Error(f"Cannot write in {parent}: {error.strerror}. {remedy}") from error
+  try:
+    seen = client.run(_can_read, f"{shared}/probe")
+  except ImportError as error:
+    raise Error("A worker lacks snmjax. Install this version on each.") from error
+  if not all(seen.values()):
+    raise Error(f"Some workers cannot read {parent}. {remedy}")
+
+
 @contextlib.contextmanager
 def joined(address: Any, shared: str, scratch: str) -> Iterator[Cluster]:
   """Sends `imap` to a cluster.
@@ -269,18 +290,8 @@ def joined(address: Any, shared: str, scratch: str) -> Iterator[Cluster]:
     system, inner = remote.resolve(shared)
     token = _cluster.set(cluster := Cluster(client, shared))
     try:
-      system.makedirs(inner, exist_ok=True)
-      remote.open_file(f"{shared}/probe", "wb").close()
-      try:
-        seen = client.run(_can_read, f"{shared}/probe")
-      except ImportError as error:
-        raise Error("A worker lacks snmjax. Install this version on each.") from error
-      if not all(seen.values()):
-        raise Error(
-          f"Some workers cannot read {os.path.dirname(shared)}. Name a folder or "
-          "bucket that they all share with --shared_dir."
-        )
-      progress.log.info("Joined a cluster of %d workers.", len(seen))
+      _make_shared(client, shared)
+      progress.log.info("Joined the cluster. Workers: %d.", len(client.nthreads()))
       yield cluster
     finally:
       _cluster.reset(token)

@@ -87,6 +87,7 @@ class Folder:
       ) from error
 
   def _clear(self, keep: bool) -> None:
+    """Empties the folder, but with `keep` spares its checkpoints."""
     if self._path is None:
       return
     for _ in range(3):  # A worker thread may be finishing one last file.

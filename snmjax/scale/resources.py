@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from snmjax import workspace
+from snmjax import progress, workspace
 from snmjax.errors import Error, Terminated
 from snmjax.scale import cluster, memory
 from snmjax.scale.folder import Folder
@@ -19,14 +19,14 @@ class Resources:
   """See docs/scaling.md.
 
   Attributes:
-    memory: Bytes, or a size such as "2G" or "50%". By default, 70% of what is free.
+    memory: Bytes, or a size like "2G" or "50%". By default, 70% of what is available.
     temp_dir: Where to spill. By default, the system's temporary folder.
     cluster: "local", a Dask scheduler's address, or a distributed.Client.
     shared_dir: A folder or URL that all workers share. By default, temp_dir.
     job: A name under which a killed run can be resumed.
     checkpoint_after: Seconds after which such a run saves every stage.
     check_disk: Whether to refuse a run that is likely to fill the disk.
-    out: Where the model will be saved, for that estimate.
+    out: Where the model will be saved, so that its disk is checked too.
   """
 
   memory: str | int | None = None
@@ -46,6 +46,12 @@ class Resources:
       raise Error(
         f"--memory={self.memory} is too little to count in. Give at least "
         f"{memory.shown(LEAST_MEMORY)}, with its unit, as in --memory=2G."
+      )
+    if budget > (free := memory.available()):
+      progress.log.warning(
+        "--memory=%s is more than the %s that is available. A large run may be killed "
+        "before it spills; give less, or leave the flag out.",
+        *(self.memory, memory.shown(free)),
       )
     return budget
 
