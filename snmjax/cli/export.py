@@ -3,7 +3,7 @@
 snmjax export --model=model.snm --arpa=model.arpa.gz
 snmjax export --model=model.arpa --out=model.snm
 
-Word n-gram back-off models and n-gram SNM models are written exactly. ARPA cannot hold
+Back-off, SNM and MaxEnt models of word n-grams are written exactly. ARPA cannot hold
 the others, so a back-off model is fitted to them; --text, --order, --contexts and
 --threshold steer only that.
 """
