@@ -12,7 +12,9 @@ from hypothesis import strategies
 
 import snmjax
 from snmjax import arrays
+from snmjax import experiments as ex
 from snmjax.errors import Error
+from snmjax.experiments import design, sequences
 from snmjax.models.backoff import discounting
 from snmjax.models.glm import buckets, learning
 from snmjax.models.glm.model import Glm, Weights, gather_evidence
@@ -25,6 +27,13 @@ UNSEEN = helpers.markov_lines(4, words=8, seed=1)
 
 def train(lines=LINES, heldout=None, config="glm5_paper", **overrides):
   return snmjax.train(lines, heldout, config, overrides)
+
+
+def lab_of(folder, **texts):
+  for name, lines in texts.items():
+    (folder / f"{name}.txt").write_text("\n".join(lines))
+  lab = ex.Lab(folder / "cache", design.resolve("glm_protocol", {}))
+  return lab, ex.Data(str(folder))
 
 
 def pattern_counts(lines, back, order):
@@ -41,8 +50,11 @@ def pattern_counts(lines, back, order):
   return counts
 
 
-def reference(lines, vocabulary, order, bias):
-  """Returns Eq. 4 and 5 as a function from a context to a distribution."""
+def reference(lines, vocabulary, order, bias, extra=0.0):
+  """Returns Eq. 4 and 5 as a function from a context to a distribution.
+
+  `extra` is added to each mean of lower patterns, as in the authors' toolkit.
+  """
   tables = {}
   for length in range(order):
     for back in itertools.combinations(range(1, order), length):
@@ -56,7 +68,7 @@ def reference(lines, vocabulary, order, bias):
     lower_V = np.full(len(vocabulary), 1 / len(vocabulary))
     if back:
       lowers = [distribution(context, tuple(j for j in back if j != k)) for k in back]
-      lower_V = np.average(lowers, axis=0, weights=[bias**k for k in back])
+      lower_V = np.average(lowers, axis=0, weights=[bias**k for k in back]) + extra
     counts, discount_4 = tables[back]
     if not (row := counts.get(tuple(context[-k] for k in back))):
       return lower_V
@@ -92,6 +104,38 @@ def test_fixed_weights_match_the_equations(order, bias):
 def test_any_text_matches_the_equations(lines, order, bias):
   lines = [" ".join(line) for line in lines]
   assert_matches_reference(lines, ["a b c a b", "c d a"], order, bias)
+
+
+def test_the_toolkits_extra_term_against_the_recursion(tmp_path):
+  lab, data = lab_of(tmp_path, train=LINES, test=UNSEEN)
+  ladder = [ex.Setup("glm5_paper", data, {"order": k}) for k in (1, 2, 3)]
+  vocabulary, floor = train().vocabulary, 1 / (len(" ".join(LINES).split()) + 1)
+  runs = [w[at : at + 3] for w in map(str.split, UNSEEN) for at in range(len(w) - 4)]
+
+  def figures(bias, extra):
+    """Returns the perplexity of all words, and the mean mass at the last."""
+    log10s, masses = [], []
+    for k in range(3):
+      want = reference(LINES, vocabulary, k + 1, bias, extra)
+      for run in runs:
+        score_V = want(("<s>", *run[:k]))
+        log10s.append(np.log10(score_V[vocabulary.index(run[k])]))
+        masses.append(score_V.sum())
+    return 10 ** -np.mean(log10s), np.mean(masses[-len(runs) :])
+
+  (kn, _), (plain, _), (extra, mass) = figures(1e9, 0), figures(1, 0), figures(1, floor)
+  row = sequences.toolkit(lab, ladder)
+  assert row["gain_without"] == pytest.approx(ex.gain(kn, plain), abs=1e-3)
+  assert row["gain_with"] == pytest.approx(ex.gain(kn, extra), abs=1e-3)
+  assert row["mass"] == pytest.approx(mass, rel=1e-5) and mass > 1.001
+
+
+def test_the_extra_term_gives_an_unknown_word_a_floor_at_each_order(tmp_path):
+  lab, data = lab_of(tmp_path, train=LINES, test=["x x x x x"])
+  ladder = [ex.Setup("glm5_paper", data, {"order": k}) for k in range(1, 6)]
+  row = sequences.toolkit(lab, ladder)
+  assert row["gain_without"] == pytest.approx(0, abs=1e-6)
+  assert row["gain_with"] == pytest.approx(ex.gain(120 ** (1 / 5), 1))
 
 
 def test_a_bigram_is_modified_kneser_ney():

@@ -10,8 +10,10 @@ import pytest
 from hypothesis import strategies
 
 import snmjax
+from snmjax import experiments as ex
 from snmjax.counts import spelling
 from snmjax.errors import Error
+from snmjax.experiments import design, ensembles
 from snmjax.models.plre import low_rank, nmf
 from snmjax.text.events import Text
 from tests import helpers
@@ -228,18 +230,57 @@ def test_the_last_entry_serves_higher_orders():
   model = train(order=5, powers="0.5,(0.6,0.2),(),0.4", ranks="1")
   tables = model.info()["tables"]
   assert [table["powers"] for table in tables] == [[], [0.5], [0.6, 0.2], [], [0.4]]
-  assert [len(t["ranks"]) for t in train(order=4, ranks=1).info()["tables"]] == [
-    0,
-    1,
-    1,
-    1,
-  ]
+  tables = train(order=4, ranks=1).info()["tables"]
+  assert [table["ranks"] for table in tables] == [[], [1], [1], [1]]
 
 
 def test_matched_orders_leave_the_padding_out():
   model = train(["a b c", "b c a"], order=4, ranks=1)
   text = Text.from_words([model.vocabulary.index(word) for word in "abcac"])
   assert model.scorer.matched_orders(text, range(5)).tolist() == [2, 3, 4, 3, 1]
+
+
+def test_the_papers_corpora_have_their_own_ranks():
+  def ranks(corpus, tune):
+    overrides = ensembles.pair(ex.Data(corpus), 4, tune)["PLRE"].overrides
+    return {key: value for key, value in overrides.items() if "ranks" in key}
+
+  assert ranks("wmt13-ru", True) == {"tune_ranks": (13, 65, 130)}
+  assert ranks("apnews", False) == {"ranks": (18,)}
+  assert ranks("ptb", True) == {}
+
+
+def lab_of(folder, **texts):
+  for name, lines in texts.items():
+    (folder / f"{name}.txt").write_text("\n".join(lines))
+  lab = ex.Lab(folder / "cache", design.resolve("plre_bleu", {}))
+  return lab, ex.Data(str(folder))
+
+
+def test_a_change_of_gain_is_paired(tmp_path):
+  lab, data = lab_of(tmp_path, train=helpers.TRAIN, test=helpers.TEST)
+  one, two, three = (ex.Setup("kn5", data, {"order": n}) for n in (1, 2, 3))
+  same = ensembles.change_of_gain(lab, [(one, two), (one, two)])
+  assert list(same.values()) == [0, 0, 0]
+  a, b, c = (lab.model(s).evaluate(helpers.TEST).perplexity for s in (one, two, three))
+  row = ensembles.change_of_gain(lab, [(one, two), (two, three)])
+  assert row["change"] == pytest.approx(ex.gain(b, c) - ex.gain(a, b), abs=1e-3)
+  assert row["change_low"] < row["change"] < row["change_high"]
+
+
+def test_the_change_of_bleu_is_between_the_two_models(tmp_path):
+  right, wrong = "a b c d e", "e d c b a"
+  # Without LM0 the totals tie. With it, no model could overturn them.
+  lists = [f"0 ||| {wrong} ||| LM0= 0 ||| 0", f"0 ||| {right} ||| LM0= -900 ||| -450"]
+  lab, data = lab_of(tmp_path, train=[right] * 3, nbest=lists, reference=[right])
+  (tmp_path / "other").mkdir()
+  _, other = lab_of(tmp_path / "other", train=[wrong] * 3)
+  setups = [ex.Setup("kn5", other), ex.Setup("kn5", data)]
+  row = ensembles.change_of_bleu(lab, setups, data.lists(), "LM0", 0.5)
+  assert row["first"] == row["baseline"] < 50 and row["bleu"] == pytest.approx(100)
+  assert row["change_low"] == pytest.approx(100 - row["baseline"])
+  with pytest.raises(Error, match="with the feature LM1"):
+    ensembles.change_of_bleu(lab, setups, data.lists(), "LM1", 0.5)
 
 
 def test_damaged_offsets_stay_in_bounds():

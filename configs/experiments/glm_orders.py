@@ -6,9 +6,9 @@ snmjax experiment --config=glm_orders --workdir=runs/glm_orders \\
 Takes 29 seconds of CPU time (measured on a shared machine). Result: English 5-grams
 give MKN 182.4, the GLM 198.8, and 175.2 with learned weights.
 
-data_dir holds russian/train.txt, or for the paper's scale the same in wiki-de/, jrc-de/
-and so on for en, fr and it. Its sentences are split at random. Without it, add
---config.corpora=sotu.
+data_dir holds russian/train.txt, and Swahili in nbest/mt/lm_train.txt; without them,
+add --config.corpora=sotu. For the paper's scale it holds train.txt in wiki-de/, jrc-de/
+and so on for en, fr and it. The sentences are split at random.
 """
 
 from collections.abc import Iterator
@@ -23,13 +23,14 @@ _PUBLISHED = tuple(
   for language in ("de", "en", "fr", "it")
   for source in ("wiki", "jrc")
 )
+_LANGUAGES = {"sotu": "English", "russian": "Russian", "nbest/mt": "Swahili"}
 
 
 def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    corpora=("sotu", "russian"),
+    corpora=tuple(_LANGUAGES),
     train_words=papers.GLM_WORDS,
     orders=(3, 4, 5),
     tiny={"orders": (3,)},
@@ -39,37 +40,40 @@ def get_config() -> ConfigDict:
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   for corpus in config.corpora:
-    yield from sequences.cells(
-      ex.Data.of(config, corpus, train_share=0.8), config.orders, corpus=corpus
-    )
+    data, text = ex.Data.of(config, corpus, train_share=0.8), _LANGUAGES.get(corpus)
+    yield from sequences.cells(data, config.orders, text=text or corpus)
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield results.pivot(
-    "Perplexity of the sampled sequences", ["corpus", "model"], "order", "all_words"
+    "Perplexity of the sampled sequences", ["text", "model"], "order", "all_words"
   )
-  gains = sequences.gains(results, sequences.PROTOCOLS, "corpus")
-  yield gains.pivot(
-    "Gain over MKN, in percent", ["corpus", "model", "protocol"], "order", "gain"
-  )
+  gains = sequences.gains(results, sequences.PROTOCOLS, "text")
   own = gains.where(protocol="all words")
+  yield own.pivot("Gain over MKN, in percent", ["text", "model"], "order", "gain")
+  yield gains.where(protocol="sentences").pivot(
+    "The same gain in the perplexity of whole sentences",
+    ["text", "model"],
+    "order",
+    "gain",
+  )
   yield ex.Plot(
     "gain",
     "Gain over modified Kneser-Ney on sampled sequences",
     own,
     "order",
     "gain",
-    panels="corpus",
+    panels="text",
   )
-  for corpus in config.corpora:
+  for text in results.distinct("text"):
     three, five = (
-      own.value("gain", corpus=corpus, model="GLM", order=order) for order in (3, 5)
+      own.value("gain", text=text, model="GLM", order=order) for order in (3, 5)
     )
     yield ex.Claim(
-      f"On {corpus}, the GLM beats MKN, and by more at order 5 than at 3",
+      f"In {text}, the GLM beats MKN, and by more at order 5 than at 3",
       "1.1% to 4.0%, then 3.1% to 12.7%",
       "{:.1f}%, then {:.1f}%",
       (three, five),
       0 < three < five,
-      papers.GLM_NOTE,
+      sequences.weights_note(own.where(text=text, order=5), text),
     )

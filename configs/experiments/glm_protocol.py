@@ -6,10 +6,13 @@ Takes 35 seconds of CPU time (measured on a shared machine). Result: it does not
 GLM is worse than MKN by every protocol.
 
 The paper splits sentences at random, keeps singletons, and scores sampled five-word
-sequences. This changes each in turn. For the paper's scale, data_dir holds wiki-en/
-with train.txt, valid.txt and test.txt from different articles.
+sequences. This changes each in turn, and then the weights. Last, it adds a term that
+the authors' toolkit has; see `sequences.toolkit`. For the paper's scale, data_dir holds
+wiki-en/ with train.txt, valid.txt and test.txt from different articles.
 """
 
+import dataclasses
+import itertools
 from collections.abc import Iterator
 
 from ml_collections import ConfigDict
@@ -18,14 +21,7 @@ from snmjax import experiments as ex
 from snmjax.experiments import papers, sequences
 
 _PAPER = "random sentences"
-_FINDING = """
-  The protocol does not explain the published gain. Scoring all of a sequence's words
-  does explain why the published perplexities fall so fast with the order: the first
-  words have little context. It shrinks the GLM's loss too, but leaves it a loss. One
-  revision of KneserNeySmoother.java in the authors' toolkit scores sequences that way.
-  It also sums n lower patterns, one without the predicted word, and divides by n - 1,
-  so its scores need not sum to one. We do not know which revision gave their figures.
-"""
+_EXTRA = "GLM, extra term"
 
 
 def get_config() -> ConfigDict:
@@ -37,8 +33,11 @@ def get_config() -> ConfigDict:
     test_words=64_000,
     valid_words=20_000,
     orders=(3, 5),
-    tiny={"orders": (3,)},
-    paper=papers.GLM_PAPER,
+    biases=(0.25, 1.0, 2.0, 4.0, 16.0, 100.0),
+    # Of the sentences, for the extra term: about the paper's two smallest sizes.
+    shares=(0.8, 0.08),
+    tiny={"orders": (3,), "biases": (2.0,), "shares": (0.8,)},
+    paper=papers.GLM_PAPER | {"shares": (0.8, 0.08, 0.008, 0.0008, 0.00008)},
   )
 
 
@@ -52,24 +51,65 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   }
   for split, data in texts.items():
     yield from sequences.cells(data, config.orders, split=split)
+  for bias in config.biases:
+    order = max(config.orders)
+    ladder = sequences.ladder_of("glm5_paper", texts[_PAPER], order, distance_bias=bias)
+    labels = {"split": _PAPER, "order": order, "model": "GLM, biased", "bias": bias}
+    yield ex.Cell(labels, sequences.perplexities, ladder)
+  for share, order in itertools.product(config.shares, config.orders):
+    data = dataclasses.replace(texts[_PAPER], train_share=share)
+    ladder = [ex.Setup("glm5_paper", data, {"order": k + 1}) for k in range(order)]
+    labels = {"model": _EXTRA, "share": share, "order": order}
+    yield ex.Cell(labels, sequences.toolkit, ladder)
+
+
+def extra_note(rows: ex.Results) -> str:
+  found = [
+    "{gain_without:.1f}% to {gain_with:.1f}% on {train_words:,} words, where the "
+    "scores sum to {mass:.2f}".format(**row)
+    for row in rows.rows
+  ]
+  return (
+    "One revision of the authors' toolkit sums n lower patterns, one without the "
+    "predicted word, and divides by n - 1. That extra term moves the gain from "
+    f"{', and from '.join(found)}. We do not know which revision gave their figures."
+    if found
+    else ""
+  )
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  extra = results.where(model=_EXTRA)
+  results = ex.Results([row for row in results.rows if row["model"] != _EXTRA])
   gains = sequences.gains(results, sequences.PROTOCOLS, "split")
-  yield gains.pivot(
+  yield ex.Results([row for row in gains.rows if "bias" not in row]).pivot(
     "Gain over MKN, in percent", ["split", "order", "model"], "protocol", "gain"
   )
-  own = gains.where(split=_PAPER, order=5, model="GLM")
+  yield gains.where(model="GLM, biased").pivot(
+    "The gain on random sentences, if a word is dropped in proportion to a bias raised "
+    "to its distance. The paper's is 1, and an infinite one is MKN",
+    ["order", "bias"],
+    "protocol",
+    "gain",
+  )
+  yield extra.table(
+    "The gain on all words, without and with the toolkit's extra term. With it, the "
+    "scores sum to the mass shown, so the gain is not one of perplexity",
+    *("train_words", "unknown_percent", "order", "gain_without", "gain_with", "mass"),
+  )
+  own = gains.where(split=_PAPER, order=5)
   found = [
-    own.value("gain", protocol=name.replace("_", " ")) for name in sequences.PROTOCOLS
+    own.value("gain", model="GLM", protocol=name.replace("_", " "))
+    for name in sequences.PROTOCOLS
   ]
+  weights = sequences.weights_note(own.where(protocol="all words"), "all words")
   yield ex.Claim(
     "By the paper's protocol, read either way, the 5-gram GLM beats MKN",
-    "10.5%",
+    "10.5% on 1.3 billion words, 18.0% on 1.3 million",
     "{1:.1f}% on last words, {2:.1f}% on all words; {0:.1f}% on sentences",
     found,
     max(found[1:]) > 0,
-    _FINDING,
+    f"{weights} {extra_note(extra.where(order=5))}",
   )
   baseline = results.where(split=_PAPER, model="MKN")
   falls = [

@@ -45,6 +45,9 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "all_words",
   )
   gains = sequences.gains(results, ["all_words"], "share")
+  yield gains.pivot(
+    "Gain over MKN, in percent", ["train_words", "model"], "order", "gain"
+  )
   yield ex.Plot(
     "gain",
     "Gain over modified Kneser-Ney as the text shrinks",
@@ -60,9 +63,11 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   )
   yield ex.Claim(
     "The 5-gram GLM beats MKN, and by more as the text shrinks",
-    "10.5% to 25.7%",
+    "10.5% on 1.3 billion words, 18.0% on 1.3 million, 25.7% on 130,000",
     "{:.1f}% to {:.1f}%",
     (most, least),
     0 < most < least,
-    papers.GLM_NOTE,
+    sequences.weights_note(
+      gains.where(share=min(config.shares), order=5), "the least text"
+    ),
   )

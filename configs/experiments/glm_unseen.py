@@ -35,17 +35,19 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   parts = "all_words_seen", "all_words_unseen"
   yield results.table("Perplexity", "order", "model", "seen_share", *parts)
-  gains = sequences.gains(results, parts).where(order=5, model="GLM")
-  seen, unseen = (
-    gains.value("gain", protocol=f"all words {part}") for part in ("seen", "unseen")
+  gains = sequences.gains(results, parts)
+  yield gains.pivot("Gain over MKN, in percent", ["order", "model"], "protocol", "gain")
+  of_seen, of_unseen = (
+    gains.where(order=5, protocol=part.replace("_", " ")) for part in parts
   )
+  seen, unseen = (part.value("gain", model="GLM") for part in (of_seen, of_unseen))
   yield ex.Claim(
     "The 5-gram GLM beats MKN on unseen sequences",
     "15.6%",
     "{:.1f}%",
     (unseen,),
     unseen > 0,
-    papers.GLM_NOTE,
+    sequences.weights_note(of_unseen, "unseen sequences"),
   )
   yield ex.Claim(
     "On seen sequences it loses under 1%",
@@ -53,5 +55,5 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f}%",
     (seen,),
     seen > -1,
-    "A 5-gram that was seen once takes much of its probability from lower patterns.",
+    sequences.weights_note(of_seen, "seen sequences"),
   )

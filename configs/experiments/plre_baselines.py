@@ -8,7 +8,7 @@ int-MKN's 147.9 in English, and 247.1 against 265.5 in Russian.
 
 data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add
 --config.corpora=ptb. For the paper's scale it holds apnews/ and news-commentary-ru/.
-The number of classes is chosen on the valid text.
+The number of classes, and the untempered ranks, are chosen on the valid text.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
-from snmjax.experiments import measures, papers
+from snmjax.experiments import ensembles, measures, papers
 
 _VARIANTS = {"BO-KN": (False, False), "int-KN": (True, False), "BO-MKN": (False, True)}
 
@@ -26,9 +26,11 @@ def get_config() -> ConfigDict:
     cells,
     report,
     **papers.PLRE_DEFAULT,
-    classes=(256,),
-    tiny={"classes": (8,)},
-    paper=papers.PLRE_SMALL | {"classes": (32, 64, 128, 256, 512, 1024)},
+    classes=(512, 1024),
+    untempered_ranks=(10, 50),  # For a second PLRE, with the paper's objective.
+    tiny={"classes": (8,), "untempered_ranks": (2,)},
+    paper=papers.PLRE_SMALL
+    | {"classes": (32, 64, 128, 256, 512, 1024), "untempered_ranks": ()},
   )
 
 
@@ -42,49 +44,46 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
     for name, (interpolate, modified) in _VARIANTS.items():
       variant = {"discount.interpolate": interpolate, "discount.modified": modified}
       setups[name] = ex.Setup("kn5", data, {"order": 3, **variant})
-    setups |= papers.kn_and_plre(data, 3)
     setups["int-MKN, tuned"] = ex.Setup(
       "kn5", data, {"order": 3, "discount.tune": True}
     )
+    setups |= ensembles.pair(data, 3)
+    if config.untempered_ranks:
+      untempered = {"nmf.beta": 1.0, "tune_ranks": config.untempered_ranks}
+      setups["PLRE, untempered"] = ex.Setup("plre3", data, untempered)
     yield from measures.perplexity_cells(setups, corpus=corpus)
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield results.pivot("Test perplexity", ["model"], "corpus")
+  judged = "PLRE, untempered" if config.untempered_ranks else "PLRE"
   gains = []
-  for corpus, published in zip(
-    config.corpora, ("95.2 against 98.9", "239.0 against 259.0"), strict=False
-  ):
+  for corpus in config.corpora:
     own = results.where(corpus=corpus)
-    kn, plre = own.values("int-MKN", "PLRE")
-    best = min(row["test"] for row in own.rows if row["model"] != "PLRE")
+    kn, plre = own.values("int-MKN", judged)
+    best = min(row["test"] for row in own.rows if "PLRE" not in row["model"])
     gains.append(ex.gain(kn, plre))
     yield ex.Claim(
-      f"On {corpus}, PLRE beats every baseline, tuned discounts included",
-      published,
+      f"On {corpus}, PLRE with the paper's objective beats every baseline",
+      "95.2 against 98.9 in English, 239.0 against 259.0 in Russian",
       "{:.1f} against {:.1f}",
       (plre, best),
       plre < best,
     )
+    if classes := [row for row in own.rows if row["model"].startswith("class")]:
+      chosen = min(classes, key=lambda row: row["valid"])["test"]
+      yield ex.Claim(
+        f"On {corpus}, the best class model is worse than int-MKN",
+        "119.7 against 100.1 in English, 284.1 against 260.2 in Russian",
+        "{:.1f} against {:.1f}",
+        (chosen, kn),
+        chosen > kn,
+      )
   if len(gains) == 2:
     yield ex.Claim(
-      "It gains more over int-MKN in Russian than in English",
-      "8.2% against 4.9%",
+      "PLRE gains more over int-MKN on {1} than on {0}".format(*config.corpora),
+      "8.2% in Russian against 4.9% in English",
       "{1:.1f}% against {0:.1f}%",
       gains,
       gains[1] > gains[0],
-    )
-  english = results.where(corpus=config.corpora[0])
-  classes = [row for row in english.rows if row["model"].startswith("class")]
-  if classes:
-    chosen, kn = (
-      min(classes, key=lambda row: row["valid"])["test"],
-      english.value(model="int-MKN"),
-    )
-    yield ex.Claim(
-      "In English, the class model is worse than int-MKN",
-      "119.7 against 100.1",
-      "{:.1f} against {:.1f}",
-      (chosen, kn),
-      chosen > kn,
     )

@@ -8,7 +8,8 @@ int-MKN and 34.10 with PLRE.
 
 data_dir holds nbest/mt/ with lm_train.txt, nbest.txt (from Moses) and reference.txt.
 The paper decodes; this reranks. As there, each model takes the place and the weight of
-the decoder's own, and nothing is tuned.
+the decoder's own, and nothing is tuned. The paper repeats this for ten sets of weights;
+this has one set, and resamples the sentences. For other lists, set feature and weight.
 """
 
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from collections.abc import Iterator
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
-from snmjax.experiments import measures, papers
+from snmjax.experiments import ensembles, papers
 
 
 def get_config() -> ConfigDict:
@@ -28,39 +29,38 @@ def get_config() -> ConfigDict:
     feature="LM0",  # The decoder's model,
     weight=0.0864889,  # and its weight.
     tiny={"order": 3},
-    paper={"min_count": 2, "model.nmf.beta": 1.0},
+    paper=papers.PLRE_PAPER,
   )
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   data = ex.Data.of(config)
-  for name, setup in papers.kn_and_plre(data, config.order).items():
-    yield ex.Cell(
-      {"model": name},
-      measures.substituted,
-      setup,
-      data.lists(),
-      config.feature,
-      config.weight,
-    )
+  yield ex.Cell(
+    {"order": config.order},
+    ensembles.change_of_bleu,
+    list(ensembles.pair(data, config.order).values()),
+    data.lists(),
+    config.feature,
+    config.weight,
+  )
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
-  yield results.table(
-    "BLEU, and its change from the first hypotheses with a 95% interval",
-    "model",
-    "first",
-    "bleu",
-    "change",
-    "change_low",
-    "change_high",
+  yield ex.Table(
+    "BLEU of the first hypotheses, with int-MKN (the baseline) and with PLRE, and the "
+    "change between the last two with a paired 95% interval",
+    results.rows,
   )
-  kn, plre = results.values("int-MKN", "PLRE", metric="bleu")
+  keys = "baseline", "bleu", "change", "change_low", "change_high"
+  *_, low, high = found = list(map(results.value, keys))
   yield ex.Claim(
-    "PLRE in place of int-MKN raises BLEU",
-    "17.63 to 17.79",
-    "{:.2f} to {:.2f}",
-    (kn, plre),
-    plre > kn,
-    "The difference is within the noise of these lists.",
+    "PLRE in place of int-MKN raises BLEU, beyond the noise of the sentences",
+    "17.63 to 17.79, +0.16",
+    "{:.2f} to {:.2f}, {:+.2f} ({:+.2f} to {:+.2f})",
+    found,
+    low > 0,
+    "The interval holds both zero and the published gain, so these lists are too few "
+    "to decide."
+    if low <= 0 and high >= 0.16
+    else "",
   )

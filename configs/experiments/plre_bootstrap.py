@@ -9,6 +9,7 @@ Takes 38 seconds of CPU time (measured on a shared machine). Result: a gain of 4
 data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add
 --config.corpora=ptb. For the paper's scale it holds gigaword/ and wmt13-ru/.
 The paper gives the deviation of 10 resamples; these are 95% intervals of 1,000.
+At the default scale PLRE is `plre4`, which is tempered; see plre_ranks.
 """
 
 import itertools
@@ -17,7 +18,7 @@ from collections.abc import Iterator
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
-from snmjax.experiments import measures, papers
+from snmjax.experiments import ensembles, measures, papers
 
 
 def get_config() -> ConfigDict:
@@ -33,7 +34,7 @@ def get_config() -> ConfigDict:
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   for corpus, order in itertools.product(config.corpora, config.orders):
-    setups = papers.kn_and_plre(ex.Data.of(config, corpus), order)
+    setups = ensembles.pair(ex.Data.of(config, corpus), order)
     yield ex.Cell(
       {"corpus": corpus, "order": order}, measures.compared, *setups.values()
     )
@@ -41,14 +42,14 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield ex.Table("Test perplexity of int-MKN (the baseline) and PLRE", results.rows)
-  for corpus, published in zip(config.corpora, ("2.9%", "8.6%"), strict=False):
+  for corpus in config.corpora:
     found = [
       results.value(key, corpus=corpus, order=4)
       for key in ("gain", "gain_low", "gain_high")
     ]
     yield ex.Claim(
       f"On {corpus}, the 4-gram's gain is beyond the noise of the test text",
-      published,
+      "2.9% in English, 8.6% in Russian",
       "{:.1f}% ({:.1f}% to {:.1f}%)",
       found,
       found[1] > 0,

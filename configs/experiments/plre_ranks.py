@@ -5,7 +5,9 @@ snmjax experiment --config=plre_ranks --workdir=runs/plre_ranks
 Takes 19 seconds of CPU time (measured on a shared machine). Result: 148.7 at rank 1,
 141.7 at rank 10, 142.0 at rank 50, against int-MKN's 147.9.
 
-These use the paper's untempered objective. For its scale, data_dir holds apnews/.
+The bigram and the trigram have one rank. `plre3` departs from the paper twice: it caps
+the rank of a small slice, and tempers its steps. This adds each in turn. For the
+paper's scale, data_dir holds apnews/.
 """
 
 from collections.abc import Iterator
@@ -13,7 +15,14 @@ from collections.abc import Iterator
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
-from snmjax.experiments import measures
+from snmjax.experiments import measures, papers
+
+_PUBLISHED = "PLRE, as published"
+_VARIANTS = {
+  _PUBLISHED: {"nmf.beta": 1.0, "nmf.cells_per_rank": 1},
+  "PLRE, capped": {"nmf.beta": 1.0},
+  "PLRE, capped and tempered": {},
+}
 
 
 def get_config() -> ConfigDict:
@@ -21,9 +30,9 @@ def get_config() -> ConfigDict:
     cells,
     report,
     min_count=2,
-    ranks=(1, 4, 10, 50),
+    ranks=(1, 10, 50),
     tiny={"ranks": (1, 4)},
-    paper={"corpus": "apnews", "min_count": 2, "ranks": (18, 90)},
+    paper={"corpus": "apnews", "min_count": 2, "ranks": papers.PLRE_RANKS["apnews"]},
   )
 
 
@@ -31,7 +40,10 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   data = ex.Data.of(config)
   yield from measures.perplexity_cells({"int-MKN": ex.Setup("kn5", data, {"order": 3})})
   for rank in config.ranks:
-    setups = {"PLRE": ex.Setup("plre3", data, {"ranks": (rank,), "nmf.beta": 1.0})}
+    setups = {
+      name: ex.Setup("plre3", data, {"ranks": (rank,), **overrides})
+      for name, overrides in _VARIANTS.items()
+    }
     yield from measures.perplexity_cells(setups, rank=rank)
 
 
@@ -45,7 +57,7 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   )
   tried = [
     row
-    for row in results.where(model="PLRE").rows
+    for row in results.where(model=_PUBLISHED).rows
     if 0.001 <= row["rank"] / size <= 0.0051
   ]
   if tried:

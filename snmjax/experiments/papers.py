@@ -33,8 +33,6 @@ SMALL = {
 
 # Pickhardt et al. keep singletons, and train on 80% of the sentences, drawn at random.
 GLM_WORDS = 1_500_000
-GLM_MODELS = {"MKN": "kn5", "GLM": "glm5_paper", "GLM, learned": "glm5"}
-GLM_NOTE = "Equal weights drop the nearest word as readily as the farthest."
 GLM_PAPER = {"corpus": "wiki-en"}
 
 # Chen et al., Table 1.
@@ -54,17 +52,17 @@ MAXENT_TRAINING = {
 }
 MAXENT_PAPER = {"corpus": BILLION_WORD, **MAXENT_TRAINING}
 
-# Parikh et al., Section 5. Their ranks are shares of the vocabulary.
+# Parikh et al., Section 5. They neither temper the steps nor cap a small slice's rank.
 PLRE_DEFAULT = {"corpora": ("ptb", "russian"), "train_words": 3_500_000, "min_count": 2}
-PLRE_SMALL = {
-  "corpora": ("apnews", "news-commentary-ru"),
-  "min_count": 2,
-  "model.nmf.beta": 1.0,
-  "model.tune_ranks": (18, 38, 77, 90),
-}
-PLRE_LARGE = PLRE_SMALL | {
-  "corpora": ("gigaword", "wmt13-ru"),
-  "model.tune_ranks": (13, 65, 84, 130, 418, 837),
+PLRE_PAPER = {"min_count": 2, "model.nmf.beta": 1.0, "model.nmf.cells_per_rank": 1}
+PLRE_SMALL = PLRE_PAPER | {"corpora": ("apnews", "news-commentary-ru")}
+PLRE_LARGE = PLRE_PAPER | {"corpora": ("gigaword", "wmt13-ru")}
+# The ranks that they choose among: their shares of each corpus's vocabulary.
+PLRE_RANKS = {
+  "apnews": (18, 90),
+  "news-commentary-ru": (38, 77),
+  "gigaword": (84, 418, 837),
+  "wmt13-ru": (13, 65, 130),
 }
 
 

@@ -16,12 +16,8 @@ _BLOCK_EVENTS = 2000
 
 def check(config: ConfigDict) -> None:
   order, bias, fit = config.order, config.distance_bias, config.fit
-  errors.require(
-    order <= MAX_ORDER,
-    "order",
-    order,
-    f"1 to {MAX_ORDER}: each order doubles the tables",
-  )
+  remedy = f"1 to {MAX_ORDER}: each order doubles the tables"
+  errors.require(order <= MAX_ORDER, "order", order, remedy)
   errors.require(0.01 <= bias <= 100, "distance_bias", bias, "0.01 to 100")
   errors.require(0 <= fit.steps < 2**31, "fit.steps", fit.steps, f"0 to {2**31 - 1}")
   errors.require(0 <= fit.l2 < np.inf, "fit.l2", fit.l2, "0 or more")

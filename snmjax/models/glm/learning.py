@@ -18,7 +18,7 @@ _MOST_LOG = 20.0  # Keeps every weight, and every product of two, within float32
 
 
 def log_weights(theta_PxFxO: jax.Array, start_PxK: jax.Array) -> jax.Array:
-  """Returns the logs of odds, pull and K drops for each pattern and bucket.
+  """Returns the logs of O = 2 + K weights by pattern and bucket: odds, pull, drops.
 
   Each is linear in the bucket's F features. The last of the P + 1 blocks of theta is
   shared by all patterns, which lets a short text teach them all.
@@ -30,6 +30,7 @@ def log_weights(theta_PxFxO: jax.Array, start_PxK: jax.Array) -> jax.Array:
 
 def log_probs(log_PxBxO: jax.Array, found: Evidence, size: int) -> jax.Array:
   """Returns `model.Glm`'s ln P(w | h), computing patterns of one length at a time."""
+  # S patterns have each length J, and each falls back on J of the length before.
   patterns, words = len(log_PxBxO), log_PxBxO.shape[2] - 2
   weight_PxNxO = jnp.exp(log_PxBxO)[np.arange(patterns)[:, None], found.bucket_PxN]
   passed_PxN = weight_PxNxO[..., 0] * found.leftover_PxN

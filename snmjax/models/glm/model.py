@@ -117,11 +117,10 @@ class Glm(base.Scorer):
   def _masses(self, found: Evidence) -> tuple[np.ndarray, np.ndarray]:
     """Returns the weight of each pattern's u(h, w), and the uniform part of P."""
     weights = self.weights
+    last = weights.odds_PxB.shape[1] - 1  # A damaged file may name a bucket past it.
     mass_PxN, uniform_N = _pour(
       found.first_N,
-      found.bucket_PxN.clip(
-        max=weights.odds_PxB.shape[1] - 1
-      ),  # A file may be damaged.
+      found.bucket_PxN.clip(max=last),
       found.leftover_PxN,
       weights.odds_PxB,
       weights.drop_PxBxK,
@@ -174,7 +173,10 @@ def _pour(
       bucket, leftover = bucket_PxN[bits, i], np.float64(leftover_PxN[bits, i])
       passed = odds_PxB[bits, bucket] * leftover
       mass_PxN[bits, i] /= 1 - leftover + passed
-      uniform_N[i] = passed = passed * mass_PxN[bits, i]
+      passed *= mass_PxN[bits, i]
+      if not bits:
+        uniform_N[i] = passed
+        continue
       total = 0.0
       for k in range(words):
         if bits >> k & 1:

@@ -97,7 +97,8 @@ def padded_entries(slices: Slices, values: Values, batch: Batch) -> nmf.Entries:
   entries = nmf.Entries(*(np.zeros(shape, t) for t in (np.int32, np.int32, np.float32)))
   first_B, done = arrays.offsets(slices.cells_S[batch.slice_B]), 0
   for owner_N, row_N, column_N, link_N in slices.cells(batch.slice_B):
-    place_N = np.arange(done, done := done + len(link_N)) - first_B[owner_N]
+    place_N = done + np.arange(len(link_N)) - first_B[owner_N]
+    done += len(link_N)
     place_N += owner_N * shape[1] * shape[2]
     for padded, value_N in zip(entries, (row_N, column_N, values(link_N)), strict=True):
       padded.put(place_N, value_N)

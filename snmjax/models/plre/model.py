@@ -103,6 +103,7 @@ class Plre(base.Scorer):
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     prob_N = np.full(len(span), 1 / self.levels[0].table.links)
+    # An event's row and link at one order are its slice and column at the next.
     slice_N, column_N = np.zeros((2, len(span)), np.int64)
     for level, (event_F, row_F, link_F) in self._matches(text, span):
       at_F = event_F - span.start
