@@ -11,6 +11,7 @@ data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add
 The number of classes, and the untempered ranks, are chosen on the valid text.
 """
 
+import math
 from collections.abc import Iterator
 
 from ml_collections import ConfigDict
@@ -61,14 +62,18 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   for corpus in config.corpora:
     own = results.where(corpus=corpus)
     kn, plre = own.values("int-MKN", judged)
-    best = min(row["test"] for row in own.rows if "PLRE" not in row["model"])
+    baselines = [row for row in own.rows if "PLRE" not in row["model"]]
+    best = min(baselines, key=lambda row: row["test"])
     gains.append(ex.gain(kn, plre))
     yield ex.Claim(
       f"On {corpus}, PLRE with the paper's objective beats every baseline",
       "95.2 against 98.9 in English, 239.0 against 259.0 in Russian",
       "{:.1f} against {:.1f}",
-      (plre, best),
-      plre < best,
+      (plre, best["test"]),
+      plre < best["test"],
+      f"On {corpus}, the best baseline is {best['model']}. On the valid text it has "
+      f"{best.get('valid', math.nan):.1f}, and this PLRE "
+      f"{own.value('valid', model=judged):.1f}.",
     )
     if classes := [row for row in own.rows if row["model"].startswith("class")]:
       chosen = min(classes, key=lambda row: row["valid"])["test"]
