@@ -33,18 +33,24 @@ def get_config() -> ConfigDict:
     corpora=tuple(_LANGUAGES),
     train_words=papers.GLM_WORDS,
     orders=(3, 4, 5),
-    tiny={"orders": (3,)},
+    extra_shares=(0.8, 0.08),  # Of the sentences, for `sequences.toolkit`.
+    tiny={"orders": (3,), "extra_shares": (0.8,)},
     paper={"corpora": _PUBLISHED},
   )
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   for corpus in config.corpora:
-    data, text = ex.Data.of(config, corpus, train_share=0.8), _LANGUAGES.get(corpus)
-    yield from sequences.cells(data, config.orders, text=text or corpus)
+    data = ex.Data.of(config, corpus, train_share=0.8)
+    text = _LANGUAGES.get(corpus, corpus)
+    yield from sequences.cells(data, config.orders, text=text)
+    ends = sorted({min(config.orders), max(config.orders)})
+    yield from sequences.toolkit_cells(data, config.extra_shares, ends, text=text)
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
+  extra = sequences.toolkit_table(results, "text")
+  results = sequences.without_toolkit(results)
   yield results.pivot(
     "Perplexity of the sampled sequences", ["text", "model"], "order", "all_words"
   )
@@ -65,6 +71,7 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "gain",
     panels="text",
   )
+  yield extra
   for text in results.distinct("text"):
     three, five = (
       own.value("gain", text=text, model="GLM", order=order) for order in (3, 5)

@@ -11,8 +11,6 @@ the authors' toolkit has; see `sequences.toolkit`. For the paper's scale, data_d
 wiki-en/ with train.txt, valid.txt and test.txt from different articles.
 """
 
-import dataclasses
-import itertools
 from collections.abc import Iterator
 
 from ml_collections import ConfigDict
@@ -21,7 +19,6 @@ from snmjax import experiments as ex
 from snmjax.experiments import papers, sequences
 
 _PAPER = "random sentences"
-_EXTRA = "GLM, extra term"
 
 
 def get_config() -> ConfigDict:
@@ -56,11 +53,7 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
     ladder = sequences.ladder_of("glm5_paper", texts[_PAPER], order, distance_bias=bias)
     labels = {"split": _PAPER, "order": order, "model": "GLM, biased", "bias": bias}
     yield ex.Cell(labels, sequences.perplexities, ladder)
-  for share, order in itertools.product(config.shares, config.orders):
-    data = dataclasses.replace(texts[_PAPER], train_share=share)
-    ladder = [ex.Setup("glm5_paper", data, {"order": k + 1}) for k in range(order)]
-    labels = {"model": _EXTRA, "share": share, "order": order}
-    yield ex.Cell(labels, sequences.toolkit, ladder)
+  yield from sequences.toolkit_cells(texts[_PAPER], config.shares, config.orders)
 
 
 def extra_note(rows: ex.Results) -> str:
@@ -79,8 +72,8 @@ def extra_note(rows: ex.Results) -> str:
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
-  extra = results.where(model=_EXTRA)
-  results = ex.Results([row for row in results.rows if row["model"] != _EXTRA])
+  extra = results.where(model=sequences.EXTRA)
+  results = sequences.without_toolkit(results)
   gains = sequences.gains(results, sequences.PROTOCOLS, "split")
   yield ex.Results([row for row in gains.rows if "bias" not in row]).pivot(
     "Gain over MKN, in percent", ["split", "order", "model"], "protocol", "gain"
@@ -92,11 +85,7 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "protocol",
     "gain",
   )
-  yield extra.table(
-    "The gain on all words, without and with the toolkit's extra term. With it, the "
-    "scores sum to the mass shown, so the gain is not one of perplexity",
-    *("train_words", "unknown_percent", "order", "gain_without", "gain_with", "mass"),
-  )
+  yield sequences.toolkit_table(extra)
   own = gains.where(split=_PAPER, order=5)
   found = [
     own.value("gain", model="GLM", protocol=name.replace("_", " "))

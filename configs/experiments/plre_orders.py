@@ -34,11 +34,11 @@ def get_config() -> ConfigDict:
 
 
 def dense_name(config: ConfigDict) -> str:
-  return f"{config.corpora[0]}, {config.dense_vocabulary:,} words"
+  return f"{config.corpora[0]}, vocabulary of {config.dense_vocabulary:,}"
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
-  texts = {corpus: (corpus, {}) for corpus in config.corpora}
+  texts = {corpus: (corpus, dict[str, int]()) for corpus in config.corpora}
   if config.dense_vocabulary:
     cut = {"text.max_vocab": config.dense_vocabulary}
     texts[dense_name(config)] = config.corpora[0], cut

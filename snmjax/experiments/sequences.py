@@ -7,6 +7,8 @@ divides by their number, so claims are judged that way.
 Reference: Pickhardt et al., A Generalized Language Model, Sections 4.2 and 4.3.
 """
 
+import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -18,7 +20,7 @@ from snmjax.experiments import measures
 from snmjax.experiments.data import Data
 from snmjax.experiments.design import Cell, Setup
 from snmjax.experiments.lab import Lab
-from snmjax.experiments.reports import Results, gain
+from snmjax.experiments.reports import Results, Table, gain
 from snmjax.features.pattern import Pattern
 from snmjax.models.glm.model import Glm, gather_evidence
 from snmjax.text import corpus, sources
@@ -28,6 +30,7 @@ from snmjax.text.tokenizer import Tokenizer
 LENGTH = 5
 SAMPLES = 100_000
 PROTOCOLS = "sentences", "last_word", "all_words"
+EXTRA = "GLM, extra term"
 FAR_FIRST = "GLM, far words first"
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {
   "MKN": ("kn5", {}),
@@ -168,6 +171,30 @@ def toolkit(lab: Lab, ladder: Sequence[Setup]) -> dict[str, Any]:
     "gain_with": gain(kn, extra),
     "mass": score_3x2xS[2, 1].mean(),
   }
+
+
+def toolkit_cells(
+  data: Data, shares: Sequence[float], orders: Sequence[int], **labels: Any
+) -> Iterator[Cell]:
+  for share, order in itertools.product(shares, orders):
+    part = dataclasses.replace(data, train_share=share)
+    ladder = [Setup("glm5_paper", part, {"order": k + 1}) for k in range(order)]
+    own = {"model": EXTRA, "share": share, "order": order}
+    yield Cell(labels | own, toolkit, ladder)
+
+
+def toolkit_table(results: Results, *labels: str) -> Table:
+  return results.where(model=EXTRA).table(
+    "The gain on all words, without and with an extra term that the authors' toolkit "
+    "has. With it, the scores sum to the mass shown, so the gain is not one of "
+    "perplexity",
+    *labels,
+    *("train_words", "unknown_percent", "order", "gain_without", "gain_with", "mass"),
+  )
+
+
+def without_toolkit(results: Results) -> Results:
+  return Results([row for row in results.rows if row["model"] != EXTRA])
 
 
 def singletons(lab: Lab, data: Data, back: Sequence[int]) -> dict[str, Any]:
