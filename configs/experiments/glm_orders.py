@@ -3,8 +3,8 @@
 snmjax experiment --config=glm_orders --workdir=runs/glm_orders \\
   --config.data_dir=DIR
 
-Takes 29 seconds of CPU time (measured on a shared machine). Result: English 5-grams
-give MKN 182.4, the GLM 198.8, and 175.2 with learned weights.
+Takes 97 CPU seconds. Result: English 5-grams give MKN 182.4, the GLM 198.8, and 175.2
+with learned weights. The GLM loses in Russian and Swahili too.
 
 data_dir holds russian/train.txt, and Swahili in nbest/mt/lm_train.txt; without them,
 add --config.corpora=sotu. For the paper's scale it holds train.txt in wiki-de/, jrc-de/

@@ -2,8 +2,8 @@
 
 snmjax experiment --config=glm_shrinking --workdir=runs/glm_shrinking
 
-Takes 22 seconds of CPU time (measured on a shared machine). Result: on the least text,
-5-grams give MKN 352.2 and the GLM 364.2.
+Takes 52 CPU seconds. Result: on the least text, 5-grams give MKN 352.2 and the GLM
+364.2.
 
 For the paper's scale, data_dir holds wiki-en/train.txt, which is split at random.
 Each size has its own vocabulary, so only models of one size compare.

@@ -2,8 +2,8 @@
 
 snmjax experiment --config=glm_singletons --workdir=runs/glm_singletons
 
-Takes 3 seconds of CPU time (measured on a shared machine). Result: singletons are 13.6%
-of the bigrams and 88.4% of the 5-grams.
+Takes 4 CPU seconds. Result: singletons are 13.6% of the bigrams and 88.4% of the
+5-grams.
 
 For the paper's scale, data_dir holds wiki-en/train.txt. Sentence marks count as
 words.

@@ -2,8 +2,8 @@
 
 snmjax experiment --config=glm_unseen --workdir=runs/glm_unseen
 
-Takes 17 seconds of CPU time (measured on a shared machine). Result: unseen 5-grams give
-MKN 232.5 and the GLM 254.4; seen ones, 18.6 and 19.5.
+Takes 40 CPU seconds. Result: unseen 5-grams give MKN 232.5 and the GLM 254.4; seen
+ones, 18.59 and 19.49.
 
 For the paper's scale, data_dir holds wiki-en/train.txt, which is split at random.
 """

@@ -3,8 +3,8 @@
 snmjax experiment --config=plre_bleu --workdir=runs/plre_bleu \\
   --config.data_dir=DIR
 
-Takes 21 seconds of CPU time (measured on a shared machine). Result: BLEU 34.02 with
-int-MKN and 34.10 with PLRE.
+Takes 21 CPU seconds. Result: BLEU 34.02 with int-MKN and 34.10 with PLRE, which is
+within the noise.
 
 data_dir holds nbest/mt/ with lm_train.txt, nbest.txt (from Moses) and reference.txt.
 The paper decodes; this reranks. As there, each model takes the place and the weight of

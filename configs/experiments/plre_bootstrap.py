@@ -3,8 +3,8 @@
 snmjax experiment --config=plre_bootstrap --workdir=runs/plre_bootstrap \\
   --config.data_dir=DIR
 
-Takes 38 seconds of CPU time (measured on a shared machine). Result: a gain of 4.6% to
-5.1% in English, and 5.8% to 6.3% in Russian.
+Takes 58 CPU seconds. Result: a gain of 4.6% to 5.1% in English, and 5.8% to 6.3% in
+Russian.
 
 data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add
 --config.corpora=ptb. For the paper's scale it holds gigaword/ and wmt13-ru/.

@@ -3,8 +3,8 @@
 snmjax experiment --config=plre_orders --workdir=runs/plre_orders \\
   --config.data_dir=DIR
 
-Takes 109 seconds of CPU time (measured on a shared machine). Result: gains of 4.7%,
-5.1%, 4.9% in English, and 7.0%, 7.0%, 6.1% in Russian.
+Takes 178 CPU seconds. Result: gains of 4.74%, 5.15% and 4.86% in English, and 7.02%,
+6.96% and 6.08% in Russian.
 
 data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add
 --config.corpora=ptb. For the paper's scale it holds apnews/ and news-commentary-ru/.

@@ -2,8 +2,8 @@
 
 snmjax experiment --config=plre_ranks --workdir=runs/plre_ranks
 
-Takes 19 seconds of CPU time (measured on a shared machine). Result: 148.7 at rank 1,
-141.7 at rank 10, 142.0 at rank 50, against int-MKN's 147.9.
+Takes 118 CPU seconds. Result: as published, 148.7 at rank 1, 142.2 at rank 10 and 143.1
+at rank 50, against int-MKN's 147.9.
 
 The bigram and the trigram have one rank. `plre3` departs from the paper twice: it caps
 the rank of a small slice, and tempers its steps. This adds each in turn. For the

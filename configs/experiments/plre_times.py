@@ -3,8 +3,8 @@
 snmjax experiment --config=plre_times --workdir=runs/plre_times \\
   --config.data_dir=DIR
 
-Takes 82 seconds of CPU time (measured on a shared machine). Result: a trigram takes 6.3
-CPU seconds on PTB, and 36.3 on the Russian text.
+Takes 122 CPU seconds. Result: a trigram takes 14 CPU seconds a million words, in
+English and in Russian.
 
 data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add
 --config.corpora=ptb. For the paper's scale it holds apnews/, news-commentary-ru/,
