@@ -12,6 +12,7 @@ At the default scale PLRE is `plre3` or `plre4`, which are tempered; see plre_ra
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 from ml_collections import ConfigDict
 
@@ -38,7 +39,7 @@ def dense_name(config: ConfigDict) -> str:
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
-  texts = {corpus: (corpus, dict[str, int]()) for corpus in config.corpora}
+  texts = {corpus: (corpus, dict[str, Any]()) for corpus in config.corpora}
   if config.dense_vocabulary:
     cut = {"text.max_vocab": config.dense_vocabulary}
     texts[dense_name(config)] = config.corpora[0], cut
