@@ -14,7 +14,10 @@ from hypothesis import strategies
 
 import snmjax
 from snmjax import config as configs
+from snmjax import experiments as ex
+from snmjax import models
 from snmjax.errors import Error
+from snmjax.experiments import design, papers
 from snmjax.features import fingerprints
 from snmjax.models.maxent import (
   backoff_form,
@@ -347,6 +350,50 @@ def test_an_ngram_model_has_an_equal_backoff_form():
   assert backoff_form.exact_backoff(scorer.unnormalized()) is None
   skips = train({"fit.epochs": 0, "extractors": SKIPS})
   assert backoff_form.exact_backoff(skips.scorer) is None
+
+
+def cells_of(name, folder, **overrides):
+  (folder / "train.txt").write_text("\n".join(helpers.TRAIN))
+  experiment = design.resolve(name, {"corpus": str(folder), **overrides})
+  cells = list(experiment.design.cells(experiment.config))
+  return ex.Lab(folder / "cache", experiment), cells
+
+
+@pytest.mark.parametrize("features", papers.MAXENT_FEATURES)
+def test_feature_parity_gives_both_families_the_same_patterns(features, tmp_path):
+  lab, cells = cells_of("feature_parity", tmp_path, features=(features,))
+  setups = [cell.arguments[0] for cell in cells if "+" not in cell.labels["model"]]
+  first, *others = (set(models.patterns(lab.settings(setup))) for setup in setups)
+  assert others and all(other == first for other in others)
+  assert max(pattern.context_words for pattern in first) == 4  # Section 4.
+
+
+def test_the_paper_scale_trains_every_loss_as_section_4_says(tmp_path):
+  lab, cells = cells_of("maxent_samplers", tmp_path, scale="paper")
+  for config in (lab.settings(cell.arguments[0]) for cell in cells):
+    own = config.fit
+    assert (own.optimizer, own.batch_size, own.samples) == ("sgd", 16, 100)
+    assert (config.penalty.l1, config.penalty.l2, config.skip_value) == (0, 0, 1)
+    assert own.decay**own.epochs > 0.1  # The last epochs still learn.
+
+
+def test_a_paired_wer_is_the_one_that_rescore_reports(tmp_path):
+  nbest, reference = tmp_path / "nbest.tsv", tmp_path / "reference.tsv"
+  guesses, references = [], list(enumerate(helpers.TEST[:20]))
+  for n, words in references:
+    wrong = " ".join(reversed(words.split()))
+    guesses += [f"u{n}\t-1\t{wrong}", f"u{n}\t{-n % 3 - 2}\t{words}"]
+  nbest.write_text("\n".join(guesses))
+  reference.write_text("\n".join(f"u{n}\t{words}" for n, words in references))
+  lab, cells = cells_of("maxent_wer", tmp_path)
+  labels = {"model": "KN5", "against": "first hypothesis"}
+  (cell,) = (cell for cell in cells if cell.labels == labels)
+  model = snmjax.train(helpers.TRAIN, config="kn5")
+  want = snmjax.rescore(model, nbest, reference).report
+  assert want.change < 0
+  assert list(cell.measure(lab, *cell.arguments).values()) == pytest.approx(
+    [want.after, want.before, want.change, *want.change_interval]
+  )
 
 
 def test_damaged_tables_are_read_within_bounds():

@@ -4,6 +4,9 @@ snmjax experiment --config=maxent_importance --workdir=runs/maxent_importance
 
 Takes 36 seconds of CPU time (measured on a shared machine). Result: it diverges with
 100 samples, and gives 181.5 with 1,000, against sampled softmax's 166.7.
+
+Both losses take sampled softmax's learning rate, so importance sampling is also run
+with the fewest samples at `slower_rates`.
 """
 
 import itertools
@@ -19,20 +22,27 @@ def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
+    **papers.SMALL | {"train_words": 300_000},
     samples=(100, 500, 2000),
-    tiny={"samples": (100,), **papers.TINY_MAXENT},
-    paper=papers.MAXENT_PAPER,
+    slower_rates=(1.0, 0.25),
+    tiny={"samples": (100,), "slower_rates": (1.0,), **papers.TINY_MAXENT},
+    paper=papers.MAXENT_PAPER | {"slower_rates": (0.01,)},
   )
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  def cell(name: str, loss: str, samples: int, **more: float) -> ex.Cell:
+    more["fit.samples"] = samples
+    setup = papers.sampled_maxent("n-grams", loss, ex.Data.of(config), 2, **more)
+    return ex.Cell({"samples": samples, "model": name}, measures.unless_diverged, setup)
+
   for samples, loss in itertools.product(
     config.samples, ("importance", "sampled_softmax")
   ):
-    setup = papers.sampled_maxent(
-      "n-grams", loss, ex.Data.of(config), **{"fit.samples": samples}
-    )
-    yield ex.Cell({"samples": samples, "model": loss}, measures.unless_diverged, setup)
+    yield cell(loss, loss, samples)
+  for rate in config.slower_rates if config.samples else ():
+    name, slower = f"importance, learning rate {rate:g}", {"fit.learning_rate": rate}
+    yield cell(name, "importance", min(config.samples), **slower)
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
@@ -45,7 +55,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     blew_up = own.value("diverged", model="importance") == 1
     yield ex.Claim(
       f"With {samples:,} samples, sampled softmax beats importance sampling",
-      "it converges, and the other diverges",
+      "it converges, and the other "
+      + ("does too, but higher" if samples > 1000 else "diverges"),
       "{:.1f} against " + ("divergence" if blew_up else "{:.1f}"),
       (sampled,) if blew_up else (sampled, importance),
       blew_up or sampled < importance,
