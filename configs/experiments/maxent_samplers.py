@@ -2,8 +2,8 @@
 
 snmjax experiment --config=maxent_samplers --workdir=runs/maxent_samplers
 
-Takes 38 seconds of CPU time (measured on a shared machine). Result: with n-grams,
-sampled softmax 167.7 and NCE 171.8; importance sampling diverges.
+Takes 13 CPU minutes. Result: with n-grams, sampled softmax 161.0 and NCE 165.1; with
+skip-grams too, 150.2 and 153.2. Importance sampling diverges.
 
 A cut-off of 2 keeps the links seen at least twice.
 """

@@ -3,8 +3,9 @@
 snmjax experiment --config=maxent_wer --workdir=runs/maxent_wer \\
   --config.data_dir=DIR
 
-Takes 15 seconds of CPU time (measured on a shared machine). Result: WER 13.35 with KN5
-and 13.41 with skip-gram MaxEnt too, which is within noise.
+Takes 2 CPU minutes. Result: WER 13.35 with KN5, and 13.29 with skip-gram MaxEnt too.
+Every difference is within noise, so these lists neither bear the claims out nor refute
+them.
 
 data_dir holds nbest/asr/ with lm_train.txt, nbest.tsv and reference.tsv, in the forms
 that `snmjax rescore` reads. Each MaxEnt model is a feature beside KN5, and NCE's scores
@@ -110,14 +111,17 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield ex.Table("WER, and each difference with its 95% interval", results.rows)
   sampled, kn, worth = _compared(results, _SAMPLED, _KN)
   no_model, first, _ = _compared(results, _NO_MODEL, _FIRST)
+  note = (
+    f"Tuning the weights with no model at all moves the WER from {first:.2f} to "
+    f"{no_model:.2f}. KN5 then takes it to {kn:.2f}."
+  )
   yield ex.Claim(
     "MaxEnt with skip-grams lowers the 5-gram's WER",
     "20.72 to 20.29",
     "{:.2f} to {:.2f}, " + worth,
     (kn, sampled),
     sampled < kn,
-    f"Tuning the weights with no model at all moves the WER from {first:.2f} to "
-    f"{no_model:.2f}. KN5 then takes it to {kn:.2f}.",
+    note,
   )
   nce, sampled, worth = _compared(results, _NCE, _SAMPLED)
   yield ex.Claim(
@@ -126,4 +130,5 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.2f} against {:.2f}, " + worth,
     (nce, sampled),
     nce < sampled + 0.1,
+    note,
   )
