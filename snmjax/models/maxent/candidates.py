@@ -68,6 +68,7 @@ def whole_groups(
 
 
 def _members(group_V: np.ndarray, is_chosen_G: np.ndarray) -> Draw:
+  """Returns a draw of each target's whole group, for targets in the chosen groups."""
   size_G = np.bincount(group_V)[is_chosen_G]
   is_member_GxM = np.arange(size_G.max()) < size_G[:, None]
   member_GxM = np.full(is_member_GxM.shape, len(group_V), np.int32)
@@ -187,6 +188,7 @@ def _pack(
   width: int,
   count_K: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+  """Returns the cells, slots and shares of `Batches`, padded to `length` hits."""
   shape = len(hits_S), length
   cell_SxH, slot_SxH = np.full(shape, cells, np.int32), np.zeros(shape, np.int32)
   share_SxH = np.zeros(shape, np.float32)

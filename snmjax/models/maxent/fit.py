@@ -85,11 +85,8 @@ def check(config: ConfigDict) -> None:
 
 def problems_of(corpus: Corpus, config: ConfigDict) -> list[problem.Problem]:
   """Counts the features of the softmax over words, then of that over classes."""
-  text, patterns, size = (
-    corpus.text,
-    extractors.patterns_of(config),
-    len(corpus.vocabulary),
-  )
+  text, size = corpus.text, len(corpus.vocabulary)
+  patterns = extractors.patterns_of(config)
   if not config.classes:
     return [problem.count(patterns, text, size, None, config)]
   clusters = classes.cluster(text, size, [config.classes], config.seed)

@@ -104,10 +104,8 @@ def count(
       least = min(least, int(count_L.max(initial=0)) + 1)
       keep_L = piecewise.apply(functools.partial(np.less_equal, least), count_L)
       table, keep_R = table.select(keep_L)
-      count_L, total_R = (
-        piecewise.kept(count_L, keep_L),
-        piecewise.kept(total_R, keep_R),
-      )
+      count_L = piecewise.kept(count_L, keep_L)
+      total_R = piecewise.kept(total_R, keep_R)
     tables.append(table)
     link_counts.append(count_L)
     totals.append(piecewise.narrow(total_R))

@@ -30,7 +30,7 @@ _LONGEST_STEP = 1.0
 class State(NamedTuple):
   weights: Weights
   moments: tuple[optax.OptState, optax.OptState]  # One for each array of weights.
-  epochs: jax.Array
+  epochs: jax.Array  # How many are done, which sets the learning rate.
 
 
 class Terms(NamedTuple):
@@ -53,7 +53,7 @@ class Terms(NamedTuple):
 def gradient(
   loss: losses.Loss, terms: Terms, weights: Weights, batch: candidates.Batches
 ) -> tuple[jax.Array, jax.Array]:
-  """Returns the terms of one batch's summed gradient: by candidate, and by hit.
+  """Returns one batch's summed gradient as terms: by its M candidates, and by hit.
 
   Each occurrence of a link bears an equal share of its penalty, so an epoch applies it
   once and no step touches a weight that its batch does not use. The share is scaled by
@@ -134,8 +134,8 @@ class Trainer:
     weights, moments, epochs = jax.tree.map(jnp.array, state)  # Copies to donate.
     sparse = tuple(map(SparseState, weights, moments, problem.zero_weights()))
     loss, rate = losses.LOSSES[fit.loss], fit.learning_rate * fit.decay**epochs
-    for draw, event_T in bands:
-      for batches in self._batches(draw, event_T, seed):
+    for draw, event_N in bands:
+      for batches in self._batches(draw, event_N, seed):
         # Waiting keeps batches from piling up in JAX's queue.
         sparse = jax.block_until_ready(
           _steps(
@@ -160,7 +160,8 @@ class Trainer:
       rng = np.random.default_rng([seed, 1, chunk.start])
       return event_N, draw(problem.targets(problem.text, event_N), rng)
 
-    most = max(1, _CELLS_AT_ONCE // drawn(range(1))[1].shape[1])
+    _, outcome_1xC = drawn(range(1))
+    most = max(1, _CELLS_AT_ONCE // outcome_1xC.size)
     size = min(self.config.fit.batch_size, -(-events // _LEAST_STEPS), most)
     steps = min(most // size, -(-events // size))
     chunks = parallel.spans(range(events), steps * size)

@@ -64,10 +64,8 @@ def shards(events: int, epoch: int, config: ConfigDict) -> list[tuple[range, int
 
 def mixed_epoch(trainers: Sequence[Trainer], run: Run, config: ConfigDict) -> list[Any]:
   """Trains each shard from the same states, and averages the results (Section 4)."""
-  jobs, start = (
-    shards(len(trainers[0].problem.text), int(run.epochs), config),
-    run.states,
-  )
+  jobs = shards(len(trainers[0].problem.text), int(run.epochs), config)
+  start = run.states  # A worker is sent these, and not the whole run.
 
   def train_one(job: tuple[range, int]) -> list[Any]:
     return train_shard(trainers, start, *job)
