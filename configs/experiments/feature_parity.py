@@ -2,8 +2,12 @@
 
 snmjax experiment --config=feature_parity --workdir=runs/feature_parity
 
-Takes 23 seconds of CPU time (measured on a shared machine). Result: with n-grams, SNM
-154.4 and MaxEnt 155.8; with skip-grams too, 150.3 and 152.6.
+Takes 6 CPU minutes. Result: with n-grams, SNM 147.4, or 143.0 by leave-one-out, and
+MaxEnt 149.9, or 141.4 by the exact softmax. With skip-grams too, SNM 139.9, or 133.6,
+and MaxEnt 143.5.
+
+MaxEnt is trained by sampled softmax unless it is marked exact. Both families have the
+same links; SNM's parameters also count a sum for each row.
 """
 
 from collections.abc import Iterator

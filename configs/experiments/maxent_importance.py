@@ -2,11 +2,13 @@
 
 snmjax experiment --config=maxent_importance --workdir=runs/maxent_importance
 
-Takes 36 seconds of CPU time (measured on a shared machine). Result: it diverges with
-100 samples, and gives 181.5 with 1,000, against sampled softmax's 166.7.
+Takes 5 CPU minutes. Result: it diverges with 100 and 500 samples, and gives 213.0 with
+2,000, against sampled softmax's 193.5. With 100 samples and a far lower learning rate
+it does not diverge, but gives 292.3.
 
-Both losses take sampled softmax's learning rate, so importance sampling is also run
-with the fewest samples at `slower_rates`.
+The default trains on a third of the text, since the cost grows with the samples. Both
+losses take sampled softmax's learning rate, so importance sampling is also run with the
+fewest samples at `slower_rates`.
 """
 
 import itertools

@@ -2,10 +2,11 @@
 
 snmjax experiment --config=maxent_log_z --workdir=runs/maxent_log_z
 
-Takes 15 seconds of CPU time (measured on a shared machine). Result: the variance of ln
-Z is 0.07 by NCE and 0.44 by sampled softmax.
+Takes 6 CPU minutes. Result: with n-grams, the variance of ln Z is 0.11 by NCE and 1.26
+by sampled softmax.
 
-Z is measured on the valid text.
+Z is measured on the valid text. The models are among those of maxent_samplers, so with
+its --cache there is nothing to train.
 """
 
 from collections.abc import Iterator
