@@ -2,14 +2,13 @@
 
 import contextlib
 import os
-import pathlib
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import xxhash
 
 from snmjax import config as configs
-from snmjax import models, parallel, progress
+from snmjax import models, parallel, progress, provenance
 from snmjax.formats import model_file
 from snmjax.model import Model, training_size
 from snmjax.scale import checkpoints, disk
@@ -75,9 +74,5 @@ def _identity(corpus: corpora.Corpus, settings: "ConfigDict") -> str:
     array for text in texts for array in vars(text).values() if array is not None
   ]
   checksums = parallel.run(model_file.checksum, [*found, corpus.vocabulary.spelling_B])
-  code = sorted(pathlib.Path(__file__).parent.rglob("*.py"))
   facts = checksums, corpus.sources, settings.to_dict(), models.patterns(settings)
-  digest = xxhash.xxh3_64(repr(facts).encode())
-  for path in code:
-    digest.update(path.read_bytes())
-  return digest.hexdigest()
+  return xxhash.xxh3_64_hexdigest(repr([facts, provenance.code_digest()]).encode())

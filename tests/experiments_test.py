@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import snmjax
 from snmjax import config as configs
 from snmjax import experiments as ex
-from snmjax import training
+from snmjax import provenance, training
 from snmjax.cli import main
 from snmjax.counts import builder, sharing
 from snmjax.experiments import design, measures, page, records, sequences
@@ -147,6 +147,18 @@ def test_changed_text_and_settings_run_again(tmp_path, trainings):
   assert (
     len({results.value(model="kn2", metric="parameters") for results in found}) == 3
   )
+
+
+def test_changed_code_runs_again(data_dir, tmp_path, trainings, monkeypatch):
+  (package := tmp_path / "package" / "configs").mkdir(parents=True)
+  monkeypatch.setattr(provenance, "_PACKAGE", package.parent)
+  monkeypatch.setattr(provenance, "code_digest", provenance.code_digest.__wrapped__)
+  found = []
+  for edited in ("model.py", "configs/kn5.py", "fit.py"):
+    (package.parent / edited).write_text("pass")
+    ex.run(grid(data_dir), tmp_path, {"orders": 2})
+    found.append(len(trainings))
+  assert found == [1, 1, 2]
 
 
 def test_damaged_results_are_made_again(data_dir, tmp_path):
@@ -300,6 +312,7 @@ def test_a_claim_needs_its_cells():
     for figure in (1, 3, math.nan)
   ]
   assert verdicts == ["yes", "no", "not measured"]
+  assert ex.Claim("", "", "", [1], True, is_noise=True).verdict == "within noise"
 
 
 def command(data_dir, workdir, *flags):

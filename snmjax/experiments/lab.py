@@ -11,7 +11,7 @@ import xxhash
 from ml_collections import ConfigDict
 
 from snmjax import config as configs
-from snmjax import loading, models, progress, training
+from snmjax import loading, models, progress, provenance, training
 from snmjax.counts import sharing
 from snmjax.errors import Error
 from snmjax.experiments import data as corpora
@@ -79,7 +79,7 @@ class Lab:
 
   def key(self, *parts: Any) -> str:
     """Returns a digest of what the parts mean: of settings and texts, not of names."""
-    text = json.dumps([records.version("snmjax"), self._meaning(parts)], sort_keys=True)
+    text = json.dumps([provenance.code_digest(), self._meaning(parts)], sort_keys=True)
     return xxhash.xxh3_64_hexdigest(text.encode())
 
   def _meaning(self, part: Any) -> Any:

@@ -45,7 +45,7 @@ replacing the decoder's model. The last two now follow the paper.
 def write(runs: pathlib.Path, path: pathlib.Path) -> None:
   """Writes the page, and its plots into a folder of the same name beside it."""
   sections: dict[str, list[str]] = {title: [] for title in (*_PAPERS.values(), _OTHERS)}
-  verdicts = {title: collections.Counter[str]() for title in sections}
+  verdicts = collections.defaultdict[str, list[tuple[str, str]]](list)
   for name in design.names():
     facts = records.read_json(runs / name / "run.json")
     if not facts:
@@ -56,19 +56,26 @@ def write(runs: pathlib.Path, path: pathlib.Path) -> None:
     items = runner.report_of(experiment, results)
     paper = "snm" if name == "rnn" else name.partition("_")[0]
     title = _PAPERS.get(paper, _OTHERS)
-    verdicts[title].update(i.row()["held"] for i in items if isinstance(i, Claim))
+    verdicts[title] += [(name, i.verdict) for i in items if isinstance(i, Claim)]
     sections[title] += _section(experiment, facts, items, path.with_suffix(""))
   if not any(sections.values()):
     raise Error(f"{runs} has no finished runs. Name each workdir as its experiment.")
-  overview = [
-    {"paper": title, "claims that held": found["yes"], "that failed": found["no"]}
-    for title, found in verdicts.items()
-    if found
-  ]
-  parts = [_OPENING, Table("", overview).markdown()]
+  parts = [_OPENING, _overview(verdicts)]
   for title, section in sections.items():
     parts += [f"## {title}\n", *section] if section else []
   records.write_text(path, "\n".join(parts))
+
+
+def _overview(verdicts: Mapping[str, list[tuple[str, str]]]) -> str:
+  """Counts each paper's verdicts, and links to the experiments where a claim failed."""
+  lines = ["| paper | held | within noise | failed | in |", "| --- " * 5 + "|"]
+  for title in filter(verdicts.get, _PAPERS.values()):
+    count = collections.Counter(verdict for _, verdict in verdicts[title])
+    failed = dict.fromkeys(name for name, verdict in verdicts[title] if verdict == "no")
+    links = ", ".join(f"[{name}](#{name})" for name in failed)
+    figures = " | ".join(str(count[v]) for v in ("yes", "within noise", "no"))
+    lines.append(f"| {title} | {figures} | {links} |")
+  return "\n".join(lines) + "\n"
 
 
 def _section(

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from snmjax import provenance
 from snmjax.formats import atomic
 
 _PACKAGES = "snmjax", "jax", "jaxlib", "optax", "numba", "numpy", "scipy"
@@ -21,7 +22,7 @@ _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
 
 
 @functools.cache
-def version(package: str) -> str:
+def _version(package: str) -> str:
   try:
     return metadata.version(package)
   except metadata.PackageNotFoundError:
@@ -29,7 +30,8 @@ def version(package: str) -> str:
 
 
 def versions() -> dict[str, str]:
-  found = {package: version(package) for package in _PACKAGES}
+  found = {package: _version(package) for package in _PACKAGES}
+  found["snmjax source"] = provenance.code_digest()
   return {"python": platform.python_version(), "platform": platform.platform(), **found}
 
 

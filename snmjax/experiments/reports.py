@@ -96,7 +96,8 @@ class Claim:
     template: Formats `figures`.
     figures: Ours. If one is NaN, a cell was left out, and there is no verdict.
     held: Whether they meet the statement.
-    note: What to know if they do not.
+    note: What to know if they do not, or not clearly.
+    is_noise: Whether chance could have given the difference that decides it.
   """
 
   statement: str
@@ -105,12 +106,19 @@ class Claim:
   figures: Sequence[float]
   held: bool
   note: str = ""
+  is_noise: bool = False
+
+  @property
+  def verdict(self) -> str:
+    if not len(self.figures) or any(map(math.isnan, self.figures)):
+      return "not measured"
+    return "within noise" if self.is_noise else "yes" if self.held else "no"
 
   def row(self) -> dict[str, str]:
-    is_measured = len(self.figures) and not any(map(math.isnan, self.figures))
+    is_measured = self.verdict != "not measured"
     return {
       "claim": self.statement,
       "published": self.published,
       "ours": self.template.format(*self.figures) if is_measured else "",
-      "held": ("yes" if self.held else "no") if is_measured else "not measured",
+      "held": self.verdict,
     }

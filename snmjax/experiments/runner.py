@@ -143,9 +143,9 @@ def report_of(experiment: Experiment, results: Results) -> list[Table | Plot | C
 
 
 def claims_markdown(items: Sequence[Table | Plot | Claim]) -> list[str]:
-  """Returns a table of the claims, and the notes of those that failed."""
+  """Returns a table of the claims, and the notes of those that did not hold."""
   claims = [item for item in items if isinstance(item, Claim)]
-  notes = [c.note for c in claims if c.note and c.row()["held"] == "no"]
+  notes = [c.note for c in claims if c.note and c.verdict in ("no", "within noise")]
   table = [Table("", [claim.row() for claim in claims]).markdown()] if claims else []
   return table + [f"{escaped(note)}\n" for note in dict.fromkeys(notes)]
 
