@@ -130,7 +130,7 @@ def test_a_tilde_is_the_home_folder_in_paths_only(output_of, monkeypatch, tmp_pa
 @pytest.mark.parametrize(
   ("flags", "warning"),
   [
-    ("--heldout=./train.txt", "both --train and --heldout"),
+    ("--heldout=./train.txt", "in the training text too"),
     ("--train=web.jsonl.gz", "as in --field=text"),
   ],
 )

@@ -141,12 +141,6 @@ def save(model: Model, path: str) -> None:
   progress.log.info("Wrote %s (%.1f MB).", path, remote.size(path) / 1e6)
 
 
-def is_same_file(path: str, other: str) -> bool:
-  return (
-    os.path.isfile(path) and os.path.isfile(other) and os.path.samefile(path, other)
-  )
-
-
 def check_model_output(path: str, texts: Sequence[str] = ()) -> None:
   """Like `check_output`, for an --out that will hold a model file."""
   if path == "-" or _ARPA_NAME.search(path):
@@ -161,5 +155,5 @@ def check_output(path: str, texts: Sequence[str] = ()) -> None:
   """Refuses, before any long work, an output that is unwritable or is an input text."""
   atomic.check_writable(path)
   for text in texts:
-    if is_same_file(text, path):
+    if os.path.isfile(text) and os.path.isfile(path) and os.path.samefile(text, path):
       raise Error(f"{path} is also an input, and would be overwritten. Choose another.")

@@ -10,7 +10,7 @@ import textwrap
 
 from absl import flags
 
-from snmjax import config, progress, training
+from snmjax import config, training
 from snmjax.cli import options, records, resources
 
 
@@ -57,12 +57,6 @@ def run(values: flags.FlagValues) -> None:
   files = [records.source(values, path) for path in inputs]
   heldout = files.pop() if values.heldout else None
   options.check_model_output(values.out, inputs)
-  if heldout and any(options.is_same_file(values.heldout, t) for t in values.train):
-    progress.log.warning(
-      "%s is both --train and --heldout, so a model that fits on it will do badly on "
-      "new text. Leave --heldout out, and some text is set aside for you.",
-      values.heldout,
-    )
   allowed = resources.from_flags(values, values.out)
   with allowed.opened():  # Writing, too, must stay within the budget.
     model = training.train(files, heldout, settings, resources=allowed)
