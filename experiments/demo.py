@@ -9,14 +9,12 @@ from typing import Any
 from absl import app, flags
 
 import snmjax
-from snmjax import config
 from snmjax.cli import report
 from snmjax.text import datasets
 
-_SHOWN = ("kn5", "snm5", "glm5", "plre3", "gated")
 _CONFIGS = flags.DEFINE_list(
   "configs",
-  [name for name in _SHOWN if name in config.names()],
+  ["kn5", "snm5", "glm5", "plre3", "gated"],
   "The models to compare. The first is the baseline.",
 )
 _CORPUS = flags.DEFINE_enum("corpus", "sotu", list(datasets.CORPORA), "The text.")

@@ -35,7 +35,13 @@ _TRUTHS = {
   "0": False,
   "no": False,
 }
-_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+_KINDS = {
+  bool: "true or false",
+  int: "a whole number",
+  float: "a number",
+  str: "text",
+  tuple: "values with commas between, or () for none",
+}
 
 
 def shared_keys(family: str, order: int) -> "ConfigDict":

@@ -34,7 +34,7 @@ def require_choice(key: str, value: object, known: Iterable[str]) -> None:
   require(value in known, key, value, f"one of {', '.join(known)}")
 
 
-def optional_import(module: str, purpose: str) -> ModuleType:
+def optional_import(module: str, purpose: str, extra: str = "all") -> ModuleType:
   """Imports a package that only an extra installs."""
   try:
     return importlib.import_module(module)
@@ -42,5 +42,5 @@ def optional_import(module: str, purpose: str) -> ModuleType:
     package = module.partition(".")[0]
     raise Error(
       f"{purpose} needs the {package} package. Run: pip install {package}, or install "
-      "snmjax with its [all] extra."
+      f"snmjax with its [{extra}] extra."
     ) from error

@@ -42,11 +42,7 @@ def _announce_compiling() -> None:
 
 
 def kernel(function: _Function) -> _Function:
-  """Compiles a loop, caches it on disk, and runs it without the GIL.
-
-  numba notices edits to a kernel's own file only. After changing an `inlined` function
-  that other files call, delete the __pycache__ folders.
-  """
+  """Compiles a loop, caches it on disk, and runs it without the GIL."""
   compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
   with contextlib.suppress(RuntimeError):  # No cache folder is writable.
     compiled._cache = _QuickCache(function)

@@ -14,7 +14,7 @@ import snmjax
 from snmjax import errors, kenlm
 from snmjax.errors import Error
 
-_ctc: Any = errors.optional_import("pyctcdecode", "Decoding")
+_ctc: Any = errors.optional_import("pyctcdecode", "Decoding", "ctc")
 
 ModelLike = str | os.PathLike | snmjax.Model | kenlm.Model
 

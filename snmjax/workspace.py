@@ -193,6 +193,12 @@ def empty(length: int, dtype: DTypeLike) -> np.ndarray:
   return space.mapped(file, dtype)
 
 
+def zeros(length: int, dtype: DTypeLike) -> np.ndarray:
+  array = empty(length, dtype)
+  array[:] = 0
+  return array
+
+
 class Column:
   """An array built by appending. Its type widens to hold what it is given."""
 

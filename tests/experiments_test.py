@@ -258,25 +258,6 @@ def test_the_sequence_protocol_against_a_plain_reading(data_dir, tmp_path):
   assert row["last_word_unseen"] == pytest.approx(10 ** -log10_SxN[~seen_S, -1].mean())
 
 
-def test_a_model_takes_the_place_of_the_decoders(tmp_path):
-  right, wrong = "a b c d e", "e d c b a"
-  files = {
-    "train.txt": [right] * 3,
-    # Without LM0 the totals tie. With it, no model could overturn them.
-    "nbest.txt": [
-      f"0 ||| {wrong} ||| LM0= 0 ||| 0",
-      f"0 ||| {right} ||| LM0= -900 ||| -450",
-    ],
-    "reference.txt": [right],
-  }
-  write(tmp_path / "mt", files)
-  lab, data = lab_of(tmp_path, tmp_path), ex.Data("mt", str(tmp_path))
-  found = measures.substituted(lab, ex.Setup("kn5", data), data.lists(), "LM0", 0.5)
-  assert found["first"] < 50 and found["bleu"] == pytest.approx(100)
-  with pytest.raises(snmjax.Error, match="with the feature LM1"):
-    measures.substituted(lab, ex.Setup("kn5", data), data.lists(), "LM1", 0.5)
-
-
 def test_singleton_shares(tmp_path):
   write(tmp_path, {"own/train.txt": ["a a b"]})
   found = sequences.singletons(

@@ -24,7 +24,10 @@ def get_config() -> ConfigDict:
   return ex.new_config(
     cells,
     report,
-    **papers.SMALL | {"train_words": 300_000},
+    train_words=300_000,
+    valid_words=33_000,
+    test_words=40_000,
+    min_count=2,  # <unk> is then as frequent in training as in the test.
     samples=(100, 500, 2000),
     slower_rates=(1.0, 0.25),
     tiny={"samples": (100,), "slower_rates": (1.0,), **papers.TINY_MAXENT},

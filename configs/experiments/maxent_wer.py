@@ -95,40 +95,32 @@ def paired(
   }
 
 
-def _compared(
-  results: ex.Results, model: str, against: str
-) -> tuple[float, float, str]:
-  """Returns both WERs, and what their difference is worth."""
-  wer, other, low, high = (
-    results.value(metric, model=model, against=against)
-    for metric in ("wer", "wer_against", "change_low", "change_high")
-  )
-  worth = "within noise" if low <= 0 <= high else "beyond noise"
-  return wer, other, f"{worth} ({low:+.2f} to {high:+.2f})"
+def _figures(results: ex.Results, model: str, against: str) -> list[float]:
+  """Returns both WERs, and the ends of their difference's interval."""
+  metrics = "wer", "wer_against", "change_low", "change_high"
+  return [results.value(metric, model=model, against=against) for metric in metrics]
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield ex.Table("WER, and each difference with its 95% interval", results.rows)
-  sampled, kn, worth = _compared(results, _SAMPLED, _KN)
-  no_model, first, _ = _compared(results, _NO_MODEL, _FIRST)
-  note = (
-    f"Tuning the weights with no model at all moves the WER from {first:.2f} to "
-    f"{no_model:.2f}. KN5 then takes it to {kn:.2f}."
-  )
+  no_model, first, *_ = _figures(results, _NO_MODEL, _FIRST)
+  sampled, kn, low, high = figures = _figures(results, _SAMPLED, _KN)
   yield ex.Claim(
     "MaxEnt with skip-grams lowers the 5-gram's WER",
     "20.72 to 20.29",
-    "{:.2f} to {:.2f}, " + worth,
-    (kn, sampled),
+    "{1:.2f} to {0:.2f} ({2:+.2f} to {3:+.2f})",
+    figures,
     sampled < kn,
-    note,
+    f"Tuning the weights with no model at all moves the WER from {first:.2f} to "
+    f"{no_model:.2f}. KN5 then takes it to {kn:.2f}.",
+    is_noise=low <= 0 <= high,
   )
-  nce, sampled, worth = _compared(results, _NCE, _SAMPLED)
+  nce, sampled, low, high = figures = _figures(results, _NCE, _SAMPLED)
   yield ex.Claim(
     "Unnormalised NCE is within 0.1 of normalised sampled softmax, or better",
     "20.31 against 20.29",
-    "{:.2f} against {:.2f}, " + worth,
-    (nce, sampled),
+    "{:.2f} against {:.2f} ({:+.2f} to {:+.2f})",
+    figures,
     nce < sampled + 0.1,
-    note,
+    is_noise=low <= 0.1 <= high,
   )

@@ -54,13 +54,10 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   keys = "baseline", "bleu", "change", "change_low", "change_high"
   *_, low, high = found = list(map(results.value, keys))
   yield ex.Claim(
-    "PLRE in place of int-MKN raises BLEU, beyond the noise of the sentences",
+    "PLRE in place of int-MKN raises BLEU",
     "17.63 to 17.79, +0.16",
     "{:.2f} to {:.2f}, {:+.2f} ({:+.2f} to {:+.2f})",
     found,
     low > 0,
-    "The interval holds both zero and the published gain, so these lists are too few "
-    "to decide."
-    if low <= 0 and high >= 0.16
-    else "",
+    is_noise=low <= 0 <= high,
   )

@@ -87,5 +87,6 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     "{:.1f}%",
     (gain,),
     gain >= 20,
-    "The default has single words of three sentences, and a far smaller corpus.",
+    "The paper's features hold four words from up to ten sentences back, on 44M words. "
+    "The default's hold one word from up to three." * (config.across == _LIGHT),
   )

@@ -9,7 +9,6 @@ from snmjax.counts.table import Table
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.native import kernel
-from snmjax.scale import paging
 from snmjax.text.events import Text
 
 
@@ -19,17 +18,6 @@ class Match(NamedTuple):
   event_F: np.ndarray
   row_F: np.ndarray
   link_F: np.ndarray  # From the row to the event's own target, or -1.
-
-
-def find_rows(table: Table, key_N: np.ndarray) -> np.ndarray:
-  """`Table.find_rows`, within the budget of a table that has spilled."""
-  return paging.read(table.find_rows, (table.key_R, table.directory_S), 2**64, key_N)
-
-
-def find_links(table: Table, row_N: np.ndarray, word_N: np.ndarray) -> np.ndarray:
-  """`Table.find_links`, likewise."""
-  over = table.start_R, table.word_L
-  return paging.read(table.find_links, over, table.rows, row_N, word_N)
 
 
 def match(
@@ -46,9 +34,9 @@ def match(
     word_N[word_N >= table.links] = -1
     return Match(event_N, np.zeros(len(event_N), np.int64), word_N)
   event_F, key_F = fingerprints.features(pattern, text, event_N, classes)
-  event_F, row_F = _found(event_F, find_rows(table, key_F))
+  event_F, row_F = _found(event_F, table.find_rows(key_F))
   word_F = fingerprints.targets(pattern, text, event_F, classes)
-  return Match(event_F, row_F, find_links(table, row_F, word_F))
+  return Match(event_F, row_F, table.find_links(row_F, word_F))
 
 
 def match_all(

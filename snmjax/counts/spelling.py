@@ -25,8 +25,7 @@ def contexts(tables: Sequence[Table]) -> Iterator[np.ndarray]:
 
 def _extended(lower_RxK: np.ndarray, lower: Table, table: Table) -> np.ndarray:
   words = lower_RxK.shape[1] + 1
-  context_RxK = workspace.empty(table.rows * words, np.int32).reshape(-1, words)
-  context_RxK[:] = 0
+  context_RxK = workspace.zeros(table.rows * words, np.int32).reshape(-1, words)
 
   def spell(rows: range) -> None:
     ngram_NxK = ngrams(lower, lower_RxK, rows)

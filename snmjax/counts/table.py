@@ -1,12 +1,14 @@
 """A sparse matrix from features (rows) to targets, and its batched look-up."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from snmjax import arrays, parallel, piecewise, workspace
 from snmjax.native import Int, inlined, kernel, prefetch
+from snmjax.scale import paging
 
 _ROWS_PER_SLOT = 8
 _PIECE_LINKS = 1 << 18  # As many as are loaded at once.
@@ -41,8 +43,7 @@ class Table:
   def build(cls, key_R: np.ndarray, start_R: np.ndarray, word_L: np.ndarray) -> "Table":
     """Indexes rows that are already in order."""
     offset_type, key_R = offset_type_for(len(word_L)), arrays.frozen(key_R)
-    directory_S = workspace.empty(len(key_R) // _ROWS_PER_SLOT + 2, offset_type)
-    directory_S[:] = 0
+    directory_S = workspace.zeros(len(key_R) // _ROWS_PER_SLOT + 2, offset_type)
     _fill_directory(key_R, directory_S)
     return cls(
       key_R,
@@ -61,11 +62,13 @@ class Table:
 
   def find_rows(self, key_N: np.ndarray) -> np.ndarray:
     """Returns the row of each key, or -1."""
-    return _find_rows(self.key_R, self.directory_S, self.start_R, key_N)
+    over = self.key_R, self.directory_S
+    return paging.read(partial(_find_rows, *over, self.start_R), over, 2**64, key_N)
 
   def find_links(self, row_N: np.ndarray, word_N: np.ndarray) -> np.ndarray:
     """Returns the link from each row to its int32 word, or -1. A row may be -1."""
-    return _find_links(self.start_R, self.word_L, row_N, word_N)
+    over = self.start_R, self.word_L
+    return paging.read(partial(_find_links, *over), over, self.rows, row_N, word_N)
 
   def links_of(self, row_N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lists every link of some rows. Returns its index into row_N, and the link."""

@@ -33,8 +33,7 @@ def add(
   chunks = parallel.spans(range(len(spans)), 1)
   union = builder.tally(occurrences, chunks, sum(each.links for each in tables)).table
   shape = union.links, *values[0].shape[1:]
-  sum_L = workspace.empty(math.prod(shape), dtype).reshape(shape)
-  sum_L[:] = 0
+  sum_L = workspace.zeros(math.prod(shape), dtype).reshape(shape)
   for table, value_L in zip(tables, values, strict=True):
 
     def add_rows(

@@ -26,10 +26,11 @@ def pair(data: Data, order: int, tune: bool = True, **both: Any) -> dict[str, Se
   own = {}
   if ranks := papers.PLRE_RANKS.get(data.corpus):
     own = {"tune_ranks": ranks} if tune else {"ranks": ranks[:1]}
-  kn, plre = papers.kn_and_plre(data, order).values()
+  both |= {"order": order}
   return {
-    "int-MKN": Setup(kn.config, data, {**kn.overrides, **both}),
-    "PLRE": Setup(plre.config, data, {**plre.overrides, **both, **own}),
+    "int-MKN": Setup("kn5", data, both),
+    # As in the paper, a 4-gram has low-rank terms up to trigrams.
+    "PLRE": Setup("plre3" if order <= 3 else "plre4", data, both | own),
   }
 
 

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import mixing, rescoring
+from snmjax import mixing
 from snmjax.errors import Error
-from snmjax.experiments import data
 from snmjax.experiments.design import Cell, Setup
 from snmjax.experiments.lab import Lab
 from snmjax.experiments.reports import gain
@@ -101,52 +100,3 @@ def compared(lab: Lab, baseline: Setup, setup: Setup) -> dict[str, Any]:
 
 def _with_interval(name: str, value: float, ends: Sequence[float]) -> dict[str, float]:
   return {name: value, f"{name}_low": ends[0], f"{name}_high": ends[1]}
-
-
-def rescored(
-  lab: Lab,
-  setups: Sequence[Setup],
-  lists: Sequence[pathlib.Path],
-  unnormalized: bool = False,
-) -> dict[str, Any]:
-  """WER or BLEU on half of some n-best lists, with weights tuned on the others."""
-  models = [lab.model(setup) for setup in setups]
-  return _reranked(
-    rescoring.rescore(models, lists[0], lists[1], unnormalized=unnormalized)
-  )
-
-
-def substituted(
-  lab: Lab, setup: Setup, lists: Sequence[pathlib.Path], feature: str, weight: float
-) -> dict[str, Any]:
-  """BLEU with a model in place of a feature of Moses' lists, at that one's weight."""
-  value = re.compile(rf"\s{re.escape(feature)}[=:]\s*(\S+)")
-
-  def without_feature(line: str) -> str:
-    try:
-      key, words, features, total = line.split("|||")[:4]
-      rest = float(total) - weight * float(value.findall(f" {features}")[0])
-    except (IndexError, ValueError):
-      raise Error(
-        f"{lists[0]}: {line!r:.60} is not a Moses hypothesis with the feature "
-        f"{feature}. Set config.feature to the name of the decoder's model."
-      ) from None
-    return f"{key}|||{words}||| ||| {rest}"
-
-  path = lab.folder / f"{lab.key(lists[0], feature, weight)}.txt"
-  data.written(path, map(without_feature, filter(str.strip, data.lines(lists[:1]))))
-  model, weights = lab.model(setup), {"model": weight}
-  return _reranked(
-    rescoring.rescore(model, path, lists[1], weights=weights, dev_share=0)
-  )
-
-
-def _reranked(found: rescoring.Rescoring) -> dict[str, Any]:
-  report = found.report
-  assert report
-  return {
-    "first": report.before,
-    "oracle": report.oracle,
-    **_with_interval(report.metric, report.after, report.after_interval),
-    **_with_interval("change", report.change, report.change_interval),
-  }

@@ -22,15 +22,6 @@ SNM_SKIP = {"events": 250_000}
 SNM_SKIP_PAPER = SNM_BILLION_WORD | {"events": 30_000_000}
 TINY_SNM = {"model.meta.table_size": 200_000}
 
-# Parts of a corpus that train in seconds. With singletons as <unk>, that word is about
-# as frequent in training as in the test, and favours no model that has held-out text.
-SMALL = {
-  "train_words": 100_000,
-  "valid_words": 33_000,
-  "test_words": 40_000,
-  "min_count": 2,
-}
-
 # Pickhardt et al. keep singletons, and train on 80% of the sentences, drawn at random.
 GLM_WORDS = 1_500_000
 GLM_PAPER = {"corpus": "wiki-en"}
@@ -85,11 +76,3 @@ def sampled_maxent(
     "fit.loss": loss,
   }
   return Setup("maxent5_nce" if loss == "nce" else "maxent5", data, overrides | more)
-
-
-def kn_and_plre(data: Data, order: int) -> dict[str, Setup]:
-  """Returns modified Kneser-Ney and PLRE, which has low-rank terms up to trigrams."""
-  return {
-    "int-MKN": Setup("kn5", data, {"order": order}),
-    "PLRE": Setup("plre3" if order <= 3 else "plre4", data, {"order": order}),
-  }

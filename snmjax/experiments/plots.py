@@ -74,6 +74,8 @@ class Plot:
       lines |= self._draw(axes, rows)
       is_name = panel is None or isinstance(panel, str)
       axes.set_title(panel if is_name else f"{self.panels} {shown(panel)}")
+      if self.y == "gain":
+        axes.label_outer()
     if self.scatter:
       figure.draw_without_rendering()
       for axes in every:

@@ -97,7 +97,7 @@ class Claim:
     figures: Ours. If one is NaN, a cell was left out, and there is no verdict.
     held: Whether they meet the statement.
     note: What to know if they do not, or not clearly.
-    is_noise: Whether chance could have given the difference that decides it.
+    is_noise: Whether the figures' 95% interval leaves either verdict possible.
   """
 
   statement: str

@@ -51,12 +51,6 @@ class Traffic(NamedTuple):
   ngram_L: np.ndarray
 
 
-def _zeros(length: int, dtype: type) -> np.ndarray:
-  array = workspace.empty(length, dtype)
-  array[:] = 0
-  return array
-
-
 def _linear(log10_N: np.ndarray) -> np.ndarray:
   return 10 ** np.maximum(log10_N, _LEAST_LOG10)
 
@@ -68,13 +62,13 @@ def build(model: Backoff) -> Graph:
   rows, links = int(first_row_O[-1]), int(first_link_O[-1])
   index = offset_type_for(links)
   graph = Graph(
-    start_R=_zeros(rows + 1, index),
-    prefix_R=_zeros(rows, index),
-    parent_R=_zeros(rows, index),
-    backoff_R=_zeros(rows, np.float32),
-    suffix_L=_zeros(links, index),
-    prob_L=_zeros(links, np.float32),
-    shorter_L=_zeros(links, np.float32),
+    start_R=workspace.zeros(rows + 1, index),
+    prefix_R=workspace.zeros(rows, index),
+    parent_R=workspace.zeros(rows, index),
+    backoff_R=workspace.zeros(rows, np.float32),
+    suffix_L=workspace.zeros(links, index),
+    prob_L=workspace.zeros(links, np.float32),
+    shorter_L=workspace.zeros(links, np.float32),
   )
 
   def fill(piece: suffixes.Piece) -> None:
@@ -113,7 +107,9 @@ def traffic(graph: Graph, order: int) -> Traffic:
   orders are not marginals. This needs no counts, so it serves ARPA files too.
   """
   rows, links = len(graph.prefix_R), len(graph.prob_L)
-  found = Traffic(*(_zeros(length, np.float64) for length in (rows, rows, links)))
+  found = Traffic(
+    *(workspace.zeros(length, np.float64) for length in (rows, rows, links))
+  )
   context_R, visits_R, ngram_L = found
   for step in range(order + _SETTLING_STEPS):
     ngram_L.take(graph.prefix_R, out=visits_R, mode="clip")

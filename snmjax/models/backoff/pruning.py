@@ -91,8 +91,7 @@ def _protect_prefixes(
 def _refitted(
   graph: graphs.Graph, traffic: graphs.Traffic, keep_L: np.ndarray
 ) -> np.ndarray:
-  prob_L = workspace.empty(len(keep_L), np.float32)
-  prob_L[:] = 0
+  prob_L = workspace.zeros(len(keep_L), np.float32)
   _hand_down(
     graph.start_R,
     graph.backoff_R,

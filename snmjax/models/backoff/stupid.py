@@ -59,8 +59,7 @@ def estimate(
   if not normalize:
     for words, (table, share_L) in enumerate(zip(tables, shares, strict=True)):
       score_L = _log_scores(share_L, words * np.log10(alpha))
-      none_R = workspace.empty(table.rows, np.float32)
-      none_R[:] = 0
+      none_R = workspace.zeros(table.rows, np.float32)
       levels.append(Level(table, score_L, arrays.frozen(none_R), count_L=counts[words]))
     return RawScores(levels, alpha)
   total_R = np.ones(1)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax import arrays
-from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
 from snmjax.models.backoff.model import Level
@@ -34,7 +33,7 @@ class Piece(NamedTuple):
   def suffix_rows(self, lower: Sequence[Table], words: int) -> np.ndarray:
     """Returns the row in lower[words] of each context's last `words` words, or -1."""
     suffix_RxK = self.context_RxK[:, self.context_RxK.shape[1] - words :]
-    return lookup.find_rows(lower[words], fingerprints.context_keys(suffix_RxK))
+    return lower[words].find_rows(fingerprints.context_keys(suffix_RxK))
 
 
 def pieces(table: Table, context_RxK: np.ndarray) -> Iterator[Piece]:
@@ -61,7 +60,7 @@ def descend(
   pending: np.ndarray | slice = slice(None)
   for words in reversed(range(len(lower))):
     row_N = piece.spread(piece.suffix_rows(lower, words))[pending]
-    link_N = lookup.find_links(lower[words], row_N, piece.word_N[pending])
+    link_N = lower[words].find_links(row_N, piece.word_N[pending])
     yield words, pending, row_N, link_N
     if link_N.min(initial=0) >= 0:
       return

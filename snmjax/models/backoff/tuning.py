@@ -60,8 +60,8 @@ def gather(orders: Sequence[Counted], text: Text) -> list[Evidence]:
       np.add.at(row_Ux4, owner_M, _columns(kept_L[link_M]))
       if words:
         lower = orders[words - 1]
-        lower_link_M = lookup.find_links(
-          lower.table, lower_row_U[owner_M], table.word_L[link_M]
+        lower_link_M = lower.table.find_links(
+          lower_row_U[owner_M], table.word_L[link_M]
         )
         shorter_M = lower.count_L[lower_link_M] * (kept_L[link_M] > 0)
         np.add.at(shorter_Ux4, owner_M, _columns(shorter_M))

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snmjax import arrays, workspace
-from snmjax.counts import lookup
 from snmjax.counts.builder import Counts
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
@@ -115,8 +114,8 @@ class Counted(Expert):
 
   def observe(self, scene: Scene, out: Evidence) -> _Rows:
     query_F, _, key_F, target_F = scene.active(self.pattern)
-    row_F = lookup.find_rows(self.table, key_F)
-    link_F = lookup.find_links(self.table, row_F, target_F)
+    row_F = self.table.find_rows(key_F)
+    link_F = self.table.find_links(row_F, target_F)
     is_tied = self.pattern.slide is not None
     each, column_F = out, query_F
     if is_tied:

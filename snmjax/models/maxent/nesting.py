@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax import arrays, parallel, piecewise, workspace
-from snmjax.counts import lookup, spelling
+from snmjax.counts import spelling
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
 from snmjax.models.backoff import suffixes
@@ -48,7 +48,7 @@ def _parents(lower: Sequence[Table], table: Table, context_RxK: np.ndarray) -> P
   def find(piece: suffixes.Piece) -> None:
     found.row_R[piece.rows] = row_R = piece.suffix_rows(lower, len(lower) - 1)
     row_N = piece.spread(row_R)
-    found.link_L[piece.links] = lookup.find_links(lower[-1], row_N, piece.word_N)
+    found.link_L[piece.links] = lower[-1].find_links(row_N, piece.word_N)
 
   parallel.run(find, suffixes.pieces(table, context_RxK))
   return found

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax import arrays, piecewise, workspace
-from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
 from snmjax.native import kernel
@@ -49,9 +48,7 @@ class Slices:
   def of(cls, table: Table, lower: Table, context_RxK: np.ndarray) -> "Slices":
     """Groups a table's rows, given their words from the oldest on."""
     slice_R = piecewise.apply(
-      lambda words_NxK: lookup.find_rows(
-        lower, fingerprints.context_keys(words_NxK[:, 1:])
-      ),
+      lambda words_NxK: lower.find_rows(fingerprints.context_keys(words_NxK[:, 1:])),
       context_RxK,
     )
     member_R, first_S, cells_S = (
@@ -75,7 +72,7 @@ class Slices:
       index_N += some_I[0]
       owner_N = owner_I[index_N]
       slice_N = slice_B[owner_N]
-      below_N = lookup.find_links(self.lower, slice_N, self.table.word_L[link_N])
+      below_N = self.lower.find_links(slice_N, self.table.word_L[link_N])
       column_N = below_N - self.lower.start_R[slice_N]
       yield Cells(owner_N, place_I[index_N], column_N, link_N)
 
