@@ -13,11 +13,12 @@ import numpy as np
 from absl import app, flags
 
 import snmjax
-from snmjax import arrays, parallel, progress
+from snmjax import progress
 from snmjax.features import fingerprints
 from snmjax.formats import atomic
+from snmjax.host import arrays, parallel
+from snmjax.host.native import kernel
 from snmjax.models.backoff.interpolated import Interpolated
-from snmjax.native import kernel
 from snmjax.text.events import BOUNDARY
 
 _SENTENCES_AT_ONCE = 1 << 16

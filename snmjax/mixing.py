@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snmjax import loading, parallel
+from snmjax import loading
 from snmjax.errors import Error
+from snmjax.host import parallel
 from snmjax.model import Model
 from snmjax.models.mixture import weighting
 from snmjax.models.mixture.model import Member, Mixture

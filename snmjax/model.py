@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import parallel
 from snmjax.document import Document
 from snmjax.formats import model_file, stored
+from snmjax.host import parallel
 from snmjax.models.base import Scorer
 from snmjax.models.explanation import Reason
 from snmjax.tasks import evaluate, generate, scoring

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, errors, mixing, progress
+from snmjax import errors, mixing, progress
 from snmjax.errors import Error
 from snmjax.formats import nbest as nbest_format
 from snmjax.formats.nbest import Lists
+from snmjax.host import arrays
 from snmjax.mixing import ModelLike
 from snmjax.model import Model
 from snmjax.tasks import bootstrap, metrics, reranking, scoring

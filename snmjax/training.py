@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import xxhash
 
 from snmjax import config as configs
-from snmjax import models, parallel, progress, provenance
+from snmjax import models, progress, provenance
 from snmjax.formats import model_file
+from snmjax.host import parallel
 from snmjax.model import Model, training_size
 from snmjax.scale import checkpoints, disk
 from snmjax.scale.resources import Resources

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import strategies
 
 import snmjax
-from snmjax import arrays
 from snmjax import experiments as ex
 from snmjax.errors import Error
 from snmjax.experiments import design, sequences
+from snmjax.host import arrays
 from snmjax.models.backoff import discounting
 from snmjax.models.glm import buckets, learning
 from snmjax.models.glm.model import Glm, Weights, gather_evidence

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import snmjax
-from snmjax import progress, workspace
+from snmjax import progress
 from snmjax.counts import builder, lookup
 from snmjax.features.pattern import Pattern
-from snmjax.scale import memory, paging
+from snmjax.scale import memory, paging, workspace
 from tests import helpers
 
 pytestmark = pytest.mark.skipif(

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import strategies as st
 
 import snmjax
-from snmjax import config, models, piecewise, workspace
+from snmjax import config, models
 from snmjax.counts import builder, shuffle
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
@@ -20,7 +20,7 @@ from snmjax.formats import atomic
 from snmjax.models.backoff import discounting
 from snmjax.models.gated.counted import Counted as Channels
 from snmjax.models.snm import metafeatures, training
-from snmjax.scale import disk, memory
+from snmjax.scale import disk, memory, piecewise, workspace
 from tests import helpers
 
 # One config of each family, and the variants that count in another way.

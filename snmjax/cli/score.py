@@ -14,9 +14,10 @@ import numpy as np
 from absl import flags
 
 import snmjax
-from snmjax import parallel, progress
+from snmjax import progress
 from snmjax.cli import options, records, resources
 from snmjax.errors import Error
+from snmjax.host import parallel
 from snmjax.scale import cluster
 from snmjax.tasks import scoring
 from snmjax.text.json_lines import JsonLines, Record

@@ -6,11 +6,11 @@ stores those n-grams too, so only an event whose longer n-gram is new can raise 
 
 import numpy as np
 
-from snmjax import arrays, parallel
 from snmjax.counts import builder, records, union
 from snmjax.counts.builder import Counts
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays, parallel
 from snmjax.text.events import Text
 
 _CHUNK_EVENTS = 1 << 17

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from snmjax import arrays, hashing, parallel, workspace
 from snmjax.counts import records, sharing, shuffle
 from snmjax.counts.shuffle import UNUSED, Occurrences
 from snmjax.counts.table import Table, offset_type_for
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
-from snmjax.native import kernel
-from snmjax.scale import checkpoints
+from snmjax.host import arrays, hashing, parallel
+from snmjax.host.native import kernel
+from snmjax.scale import checkpoints, workspace
 from snmjax.text.events import Text
 
 # Gives each of some events a uint32, of which a link counts the distinct values.

@@ -8,7 +8,7 @@ import numpy as np
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
-from snmjax.native import kernel
+from snmjax.host.native import kernel
 from snmjax.text.events import Text
 
 

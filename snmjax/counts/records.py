@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.native import Int, inlined, kernel
+from snmjax.host.native import Int, inlined, kernel
 
 # One occurrence of a link. A link's distinct witnesses and blocks can be counted.
 RECORD = np.dtype(

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, parallel, workspace
 from snmjax.counts import records
-from snmjax.scale import cluster, remote
+from snmjax.host import arrays, parallel
+from snmjax.scale import cluster, remote, workspace
 
 UNUSED = np.zeros(0, np.uint32)
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from snmjax import parallel, workspace
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
+from snmjax.host import parallel
+from snmjax.scale import workspace
 
 
 def contexts(tables: Sequence[Table]) -> Iterator[np.ndarray]:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, parallel, piecewise, workspace
-from snmjax.native import Int, inlined, kernel, prefetch
-from snmjax.scale import paging
+from snmjax.host import arrays, parallel
+from snmjax.host.native import Int, inlined, kernel, prefetch
+from snmjax.scale import paging, piecewise, workspace
 
 _ROWS_PER_SLOT = 8
 _PIECE_LINKS = 1 << 18  # As many as are loaded at once.

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax import parallel, workspace
 from snmjax.counts import builder
 from snmjax.counts.table import Table
+from snmjax.host import parallel
+from snmjax.scale import workspace
 
 
 def _links(table: Table, rows: range) -> tuple[slice, np.ndarray]:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from snmjax import arrays, blas, parallel, workspace
 from snmjax.counts import builder
 from snmjax.features import exchange, fingerprints
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays, blas, parallel
+from snmjax.scale import workspace
 from snmjax.text.events import Text
 
 _DIMENSIONS = 64

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from snmjax.native import inlined, kernel
+from snmjax.host.native import inlined, kernel
 
 _SHORTLIST = 6
 _SMOOTHING = 0.4  # Stands in for the count that the word itself would bring.

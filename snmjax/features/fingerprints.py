@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import hashing
 from snmjax.features.pattern import MAX_SENTENCE_SPAN, Pattern
-from snmjax.native import Int, inlined, kernel
+from snmjax.host import hashing
+from snmjax.host.native import Int, inlined, kernel
 from snmjax.text.events import BOUNDARY, Text
 
 # For each number of classes, the int32 class of every word.

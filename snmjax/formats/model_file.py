@@ -12,10 +12,11 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import xxhash
 
-from snmjax import parallel, progress, workspace
+from snmjax import progress
 from snmjax.errors import Error
 from snmjax.formats import atomic, stored
-from snmjax.scale import remote
+from snmjax.host import parallel
+from snmjax.scale import remote, workspace
 from snmjax.text import streams
 
 MAGIC = b"\x89SNMJAX\n"

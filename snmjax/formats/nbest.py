@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, progress
+from snmjax import progress
 from snmjax.errors import Error
+from snmjax.host import arrays
 from snmjax.text import streams
 from snmjax.text.tokenizer import Tokenizer
 

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, models
+from snmjax import models
+from snmjax.host import arrays
 
 TYPES = {
   "model": "snmjax.model.Model",

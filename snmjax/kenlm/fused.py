@@ -11,16 +11,16 @@ from typing import Any
 import numba
 import numpy as np
 
-from snmjax import hashing
 from snmjax.counts import table as tables
 from snmjax.features import fingerprints
 from snmjax.formats.arpa import lines
+from snmjax.host import hashing
+from snmjax.host.native import Int, array_at, inlined, kernel, prefetch
 from snmjax.model import Model
 from snmjax.models.backoff.interpolated import Interpolated
 from snmjax.models.backoff.model import Backoff
 from snmjax.models.packed.model import Packed
 from snmjax.models.snm.model import Snm
-from snmjax.native import Int, array_at, inlined, kernel, prefetch
 from snmjax.text import scanner
 from snmjax.text.events import BOUNDARY, UNKNOWN
 

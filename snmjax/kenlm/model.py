@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import snmjax
-from snmjax import arrays, parallel
 from snmjax.errors import Error
+from snmjax.host import arrays, parallel
 from snmjax.kenlm import fused, general
 from snmjax.kenlm.values import Config, FullScoreReturn, State
 from snmjax.text.events import UNKNOWN

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, parallel
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.errors import Error
+from snmjax.host import arrays, parallel
 from snmjax.models.explanation import Reason
 from snmjax.text.events import MAX_REACH, Text
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
-from snmjax.native import kernel, prefetch
+from snmjax.host.native import kernel, prefetch
 
 LOOKAHEAD = 24  # Values to request from memory before they are needed.
 # N-grams take so little for each event that smaller batches wait on Python.

@@ -13,9 +13,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from snmjax import progress, workspace
+from snmjax import progress
 from snmjax.errors import Error
 from snmjax.formats import model_file, stored
+from snmjax.scale import workspace
 from snmjax.scale.folder import KEPT
 
 _Value = TypeVar("_Value")

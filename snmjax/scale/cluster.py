@@ -21,9 +21,10 @@ from typing import Any, TypeVar
 import numpy as np
 import xxhash
 
-from snmjax import errors, parallel, progress, workspace
+from snmjax import errors, progress
 from snmjax.errors import Error
-from snmjax.scale import remote
+from snmjax.host import parallel
+from snmjax.scale import remote, workspace
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

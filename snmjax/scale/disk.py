@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax import hashing, parallel, workspace
 from snmjax.counts import records
 from snmjax.errors import Error
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
-from snmjax.scale import cluster, folder, remote
+from snmjax.host import hashing, parallel
+from snmjax.scale import cluster, folder, remote, workspace
 from snmjax.text.events import Text
 
 # About what the families store. A table's counts are on disk beside it if it spills.

@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import parallel, progress
+from snmjax import progress
+from snmjax.host import parallel
 from snmjax.scale import memory
 
 CEILING_SHARE = 0.85  # Of the budget: where mapped pages are handed back.

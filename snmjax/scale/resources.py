@@ -6,9 +6,9 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from snmjax import progress, workspace
+from snmjax import progress
 from snmjax.errors import Error, Terminated
-from snmjax.scale import cluster, memory
+from snmjax.scale import cluster, memory, workspace
 from snmjax.scale.folder import Folder
 
 LEAST_MEMORY = 16 << 20

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import parallel, progress
+from snmjax import progress
 from snmjax.errors import Error
+from snmjax.host import parallel
 from snmjax.models.base import Scorer
 from snmjax.tasks import bootstrap, scoring
 from snmjax.text import reader as reading

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, parallel, progress
+from snmjax import progress
 from snmjax.counts import builder, spelling
 from snmjax.counts.table import Table
 from snmjax.errors import Error
 from snmjax.features import fingerprints
 from snmjax.features.pattern import MAX_ORDER, Pattern
 from snmjax.formats.arpa import levels as spelled
+from snmjax.host import arrays, parallel
 from snmjax.models.backoff.model import Backoff, Level
 from snmjax.models.base import Scorer
 from snmjax.text.events import BOUNDARY, Text

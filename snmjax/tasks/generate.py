@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import parallel
 from snmjax.errors import Error
+from snmjax.host import parallel
 from snmjax.models.base import Scorer
 from snmjax.tasks import scoring
 from snmjax.text.events import BOUNDARY, Text

@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from snmjax import progress, workspace
+from snmjax import progress
 from snmjax.errors import Error
 from snmjax.formats import stored
 from snmjax.model import Model
 from snmjax.models import codebook, hooks
 from snmjax.models.packed import model as packed
+from snmjax.scale import workspace
 from snmjax.scale.resources import Resources
 
 _SIZE_TOLERANCE = 0.005

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import parallel
-from snmjax.native import kernel
+from snmjax.host import parallel
+from snmjax.host.native import kernel
 from snmjax.tasks.metrics import Metric
 
 _ROUNDS, _CANDIDATES, _ELITE = 12, 200, 40

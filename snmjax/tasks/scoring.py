@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, parallel
 from snmjax.errors import Error
+from snmjax.host import arrays, parallel
 from snmjax.models.base import Scorer
 from snmjax.text import reader as reading
 from snmjax.text.reader import Passage, Reader

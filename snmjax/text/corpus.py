@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, hashing, parallel, progress
+from snmjax import progress
 from snmjax.errors import Error
+from snmjax.host import arrays, hashing, parallel
 from snmjax.text import events, overlap, reader, scanner, streams
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 from snmjax.text.sources import Source

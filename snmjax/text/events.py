@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from snmjax import workspace
+from snmjax.scale import workspace
 
 # One id is both sentence marks: </s> as a target, and <s> in a context. So the event
 # that closes a sentence is also the first context word of the next.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from snmjax import arrays, hashing, parallel
-from snmjax.native import kernel
+from snmjax.host import arrays, hashing, parallel
+from snmjax.host.native import kernel
 from snmjax.text.events import BOUNDARY, Text
 
 _CHUNK = 1 << 20  # The sentence that a cut falls in is missed, which changes little.

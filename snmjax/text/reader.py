@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import parallel, progress
+from snmjax import progress
+from snmjax.host import parallel
 from snmjax.text import events
 from snmjax.text.events import UNKNOWN, Text
 from snmjax.text.sources import Lines, Source

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import hashing
-from snmjax.native import Int, inlined, kernel, load_eight
+from snmjax.host import hashing
+from snmjax.host.native import Int, inlined, kernel, load_eight
 
 _SPACE, _NEWLINE = 32, 10  # Every byte up to the space separates tokens.
 

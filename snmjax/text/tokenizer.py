@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax import errors, hashing
+from snmjax import errors
 from snmjax.errors import Error
-from snmjax.native import kernel
+from snmjax.host import hashing
+from snmjax.host.native import kernel
 from snmjax.text import scanner
 from snmjax.text.events import MAX_REACH
 from snmjax.text.streams import Block

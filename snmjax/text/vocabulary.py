@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from snmjax import arrays, hashing
+from snmjax.host import arrays, hashing
 from snmjax.text import scanner
 
 MAX_WORDS = 1 << 27

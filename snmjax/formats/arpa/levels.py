@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, hashing, parallel, workspace
 from snmjax.counts import builder
 from snmjax.counts.table import Table
 from snmjax.errors import Error
 from snmjax.features import fingerprints
 from snmjax.formats.arpa import lines
+from snmjax.host import arrays, hashing, parallel
 from snmjax.models.backoff.model import Level
+from snmjax.scale import workspace
 
 _SAMPLE = 512  # N-grams of each part that are checked for a missing suffix.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from snmjax.errors import Error
 from snmjax.formats.arpa import sections
-from snmjax.native import Int, inlined, kernel, load_eight
+from snmjax.host.native import Int, inlined, kernel, load_eight
 from snmjax.text import scanner
 from snmjax.text.streams import Block
 

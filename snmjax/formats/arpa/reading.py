@@ -5,12 +5,12 @@ import os
 
 import numpy as np
 
-from snmjax import parallel
 from snmjax.formats.arpa import levels, lines, sections, words
 from snmjax.formats.arpa.levels import Ngrams
 from snmjax.formats.arpa.words import OPENING, Words
+from snmjax.host import parallel
+from snmjax.host.native import kernel
 from snmjax.models.backoff.model import Backoff
-from snmjax.native import kernel
 from snmjax.scale.resources import Resources
 from snmjax.text import reader, sources
 from snmjax.text.events import BOUNDARY

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, hashing, progress
+from snmjax import progress
 from snmjax.errors import Error
 from snmjax.formats.arpa import lines
+from snmjax.host import arrays, hashing
 from snmjax.text import scanner
 from snmjax.text.streams import Block
 from snmjax.text.tokenizer import Tokenizer

@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, parallel, progress
+from snmjax import progress
 from snmjax.errors import Error
 from snmjax.features import fingerprints
 from snmjax.formats import atomic
+from snmjax.host import arrays, parallel
+from snmjax.host.native import Int, inlined, kernel
 from snmjax.models.backoff.model import Backoff, Level
-from snmjax.native import Int, inlined, kernel
 from snmjax.text import streams
 from snmjax.text.events import BOUNDARY
 from snmjax.text.vocabulary import Vocabulary

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax import arrays, parallel, workspace
 from snmjax.counts import spelling
 from snmjax.counts.table import Table
+from snmjax.host import arrays, parallel
 from snmjax.models import base
 from snmjax.models.backoff import suffixes
 from snmjax.models.backoff.interpolated import Interpolated
 from snmjax.models.backoff.model import Backoff, Level
+from snmjax.scale import workspace
 
 
 def exact_backoff(scorer: base.Scorer) -> Backoff | None:

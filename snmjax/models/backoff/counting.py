@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import piecewise, progress
+from snmjax import progress
 from snmjax.counts import builder
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
+from snmjax.scale import piecewise
 from snmjax.text.events import Text
 
 

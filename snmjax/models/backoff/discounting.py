@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax import arrays, workspace
 from snmjax.counts.table import Table
-from snmjax.native import kernel
-from snmjax.scale import cluster
+from snmjax.host import arrays
+from snmjax.host.native import kernel
+from snmjax.scale import cluster, workspace
 
 FALLBACK = [0.5, 1.0, 1.5]  # As lmplz --discount_fallback.
 _PIECE = 1 << 22

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, parallel, workspace
 from snmjax.counts import spelling
 from snmjax.counts.table import offset_type_for
+from snmjax.host import arrays, parallel
+from snmjax.host.native import kernel
 from snmjax.models.backoff import suffixes
 from snmjax.models.backoff.model import Backoff
-from snmjax.native import kernel
+from snmjax.scale import workspace
 
 _SETTLING_STEPS = 8  # After the longest contexts are first reached.
 _LEAST_LOG10 = -30  # ARPA files write probability 0 as -99.

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax import arrays
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays
+from snmjax.host.native import kernel, prefetch
 from snmjax.models import base, sums
 from snmjax.models.backoff.model import Ngrams
 from snmjax.models.explanation import Reason, spelled_row
 from snmjax.models.sums import LOOKAHEAD
-from snmjax.native import kernel, prefetch
 from snmjax.text.events import Text
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
+from snmjax.host.native import kernel, prefetch
 from snmjax.models import base, sums
 from snmjax.models.sums import LOOKAHEAD
-from snmjax.native import kernel, prefetch
 from snmjax.text.events import Text
 
 

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax import arrays, parallel, workspace
 from snmjax.counts import spelling
 from snmjax.counts.table import Table
+from snmjax.host import arrays, parallel
 from snmjax.models import codebook
 from snmjax.models.backoff import suffixes
 from snmjax.models.backoff.model import Backoff, Level
+from snmjax.scale import workspace
 
 _LEAST_LEFTOVER = 1e-9
 # A weight also multiplies the rounding errors of the level below.

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax import workspace
 from snmjax.errors import Error
+from snmjax.host.native import kernel
 from snmjax.models import base, hooks
 from snmjax.models.backoff import graph as graphs
 from snmjax.models.backoff import normalizing
-from snmjax.native import kernel
+from snmjax.scale import workspace
 
 _TINY = 1e-30
 _LEAST_LEFTOVER = 1e-7

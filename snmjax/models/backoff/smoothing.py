@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, piecewise, progress
+from snmjax import progress
+from snmjax.host import arrays
 from snmjax.models import base
 from snmjax.models.backoff import discounting, normalizing, stupid
 from snmjax.models.backoff.counting import Counted
 from snmjax.models.backoff.interpolated import Interpolated, Level
 from snmjax.models.backoff.model import Backoff
+from snmjax.scale import piecewise
 
 METHODS = ("kneser_ney", "absolute", "katz", "stupid")
 

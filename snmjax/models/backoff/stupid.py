@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, parallel, piecewise, workspace
 from snmjax.counts import spelling
 from snmjax.counts.table import Table
+from snmjax.host import arrays, parallel
 from snmjax.models.backoff import normalizing, suffixes
 from snmjax.models.backoff.counting import Counted
 from snmjax.models.backoff.model import Backoff, Level, Ngrams
+from snmjax.scale import piecewise, workspace
 from snmjax.text.events import Text
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
+from snmjax.host import arrays
 from snmjax.models.backoff.model import Level
 
 

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from snmjax import arrays, piecewise
 from snmjax.counts import lookup
+from snmjax.host import arrays
 from snmjax.models.backoff.counting import Counted
+from snmjax.scale import piecewise
 from snmjax.text.events import Text
 
 Array = Any  # NumPy's when gathered, and JAX's once traced.

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, piecewise
+from snmjax.host import arrays
 from snmjax.models import base
+from snmjax.scale import piecewise
 from snmjax.text.events import Text
 
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, progress
+from snmjax import progress
 from snmjax.counts import builder
 from snmjax.features.fingerprints import Classes
+from snmjax.host import arrays
 from snmjax.models.gated import recipe
 from snmjax.models.gated.cache import Cache
 from snmjax.models.gated.counted import Counted

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import hashing
 from snmjax.features.pattern import Pattern
+from snmjax.host import hashing
+from snmjax.host.native import kernel
 from snmjax.models import sums
 from snmjax.models.gated.expert import Active, Evidence, Expert, Scene
-from snmjax.native import kernel
 from snmjax.text.events import BOUNDARY, UNKNOWN
 
 DOCUMENT_WINDOW = 1 << 14

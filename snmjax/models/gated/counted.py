@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, workspace
 from snmjax.counts.builder import Counts
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays
+from snmjax.host.native import Int, inlined, kernel, prefetch
 from snmjax.models import sums
 from snmjax.models.gated.expert import Evidence, Expert, Scene
-from snmjax.native import Int, inlined, kernel, prefetch
-from snmjax.scale import cluster, paging
+from snmjax.scale import cluster, paging, workspace
 
 STATISTICS = "cnb"
 _AHEAD = 16

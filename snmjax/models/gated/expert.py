@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax import hashing
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
+from snmjax.host import hashing
 from snmjax.text.events import Text
 
 

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import blas, parallel, progress, workspace
+from snmjax import progress
 from snmjax.counts import builder
 from snmjax.features import classes as clustering
 from snmjax.features.fingerprints import Classes
 from snmjax.features.pattern import Pattern
+from snmjax.host import blas, parallel
 from snmjax.models.gated import checks, gate, gate_training, network_training, recipe
 from snmjax.models.gated.assembly import assemble
 from snmjax.models.gated.expert import Evidence
 from snmjax.models.gated.model import Gated
 from snmjax.models.gated.stage import Stage
-from snmjax.scale import checkpoints
+from snmjax.scale import checkpoints, workspace
 from snmjax.text.corpus import Corpus
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from snmjax.host.native import kernel
 from snmjax.models.gated.expert import Evidence, Expert, Scene
-from snmjax.native import kernel
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays
 from snmjax.features.fingerprints import Classes
+from snmjax.host import arrays
 from snmjax.models.gated import network
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import blas
 from snmjax.counts.table import Table
 from snmjax.features.fingerprints import Classes
 from snmjax.features.pattern import Pattern
+from snmjax.host import blas
 from snmjax.models import base
 from snmjax.models.explanation import Reason, spelled_row
 from snmjax.models.gated import floor, gate

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax import arrays
+from snmjax.host import arrays
 from snmjax.models.gated import floor, gate
 from snmjax.models.gated.expert import Evidence, Expert, Scene
 from snmjax.models.recurrent import lstm

@@ -11,9 +11,9 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
-from snmjax import parallel
 from snmjax.errors import Error
 from snmjax.features.fingerprints import Classes
+from snmjax.host import parallel
 from snmjax.models.gated import gate, network
 from snmjax.models.gated.lexicon import Layout, Lexicon
 from snmjax.models.gated.network import Members, Network

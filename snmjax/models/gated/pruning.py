@@ -9,12 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax import arrays, parallel, workspace
 from snmjax.counts import closure
+from snmjax.host import arrays, parallel
 from snmjax.models import hooks
 from snmjax.models.gated.counted import Counted
 from snmjax.models.gated.model import Gated
 from snmjax.models.gated.stage import Stage
+from snmjax.scale import workspace
 
 # A link seen once recurs about this often in as much text again.
 _RECURRENCE = 0.12

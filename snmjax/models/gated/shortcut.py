@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, hashing
 from snmjax.counts import table as tables
 from snmjax.features import fingerprints
+from snmjax.host import arrays, hashing
+from snmjax.host.native import Int, array_at, inlined, kernel
 from snmjax.models import base
 from snmjax.models.gated import cache, counted
 from snmjax.models.gated.cache import Cache
@@ -22,7 +23,6 @@ from snmjax.models.gated.counted import Counted
 from snmjax.models.gated.expert import Evidence, Expert
 from snmjax.models.gated.floor import Floor
 from snmjax.models.gated.stage import Stage
-from snmjax.native import Int, array_at, inlined, kernel
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 
 _MOST_WORDS, _MOST_CLUSTERINGS = 6, 3

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays, progress
+from snmjax import progress
 from snmjax.counts import adding, builder, union
 from snmjax.errors import Error
 from snmjax.features import classes as clustering
+from snmjax.host import arrays
 from snmjax.models import base, hooks
 from snmjax.models.gated import assembly
 from snmjax.models.gated.counted import Counted

@@ -6,7 +6,7 @@ hold each row's bucket, so this grid may change without harm to them.
 
 import numpy as np
 
-from snmjax.native import kernel
+from snmjax.host.native import kernel
 
 UNSEEN = 0  # The bucket of a context that has no row.
 _SIZES = 21  # Of T: 1, then half powers of two.

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from snmjax import arrays, hashing, parallel, progress, workspace
+from snmjax import progress
 from snmjax.counts import builder, records
 from snmjax.counts.builder import Counts
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
+from snmjax.host import arrays, hashing, parallel
+from snmjax.host.native import kernel
 from snmjax.models.backoff import discounting
 from snmjax.models.glm import buckets, lattice
 from snmjax.models.glm.model import Node
-from snmjax.native import kernel
+from snmjax.scale import workspace
 from snmjax.text.corpus import Corpus
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, errors, parallel, progress
+from snmjax import errors, progress
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays, parallel
 from snmjax.models.glm import buckets, counting, lattice
 from snmjax.models.glm.model import Evidence, Glm, Node, Weights, gather_evidence
 from snmjax.text.corpus import Corpus

@@ -9,8 +9,9 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
-from snmjax import arrays, progress
+from snmjax import progress
 from snmjax.errors import Error
+from snmjax.host import arrays
 from snmjax.models.glm import buckets, lattice
 from snmjax.models.glm.model import Evidence, Weights
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax import arrays
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
+from snmjax.host import arrays
+from snmjax.host.native import kernel
 from snmjax.models import base, sums
 from snmjax.models.glm import buckets, lattice
-from snmjax.native import kernel
 from snmjax.text.events import Text
 
 

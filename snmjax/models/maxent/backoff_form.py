@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snmjax import arrays
+from snmjax.host import arrays
 from snmjax.models.backoff.model import Backoff, Level
 from snmjax.models.maxent import nesting
 from snmjax.models.maxent.model import MaxEnt

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays
 from snmjax.features import fingerprints
+from snmjax.host import arrays
+from snmjax.host.native import kernel, prefetch
 from snmjax.models.maxent.problem import Problem
-from snmjax.native import kernel, prefetch
 
 # Returns the int32 candidates of N targets, a row each, with the target first.
 Draw = Callable[[np.ndarray, np.random.Generator], np.ndarray]

@@ -5,14 +5,15 @@ import functools
 
 import numpy as np
 
-from snmjax import arrays, workspace
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays
+from snmjax.host.native import kernel, prefetch
 from snmjax.models import base
 from snmjax.models.sums import LOOKAHEAD
-from snmjax.native import kernel, prefetch
+from snmjax.scale import workspace
 from snmjax.text.events import Text
 
 

@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, errors, progress, workspace
+from snmjax import errors, progress
 from snmjax.features import classes, extractors
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays
 from snmjax.models.maxent import (
   hierarchical,
   losses,
@@ -17,6 +18,7 @@ from snmjax.models.maxent import (
   training,
 )
 from snmjax.models.maxent.model import MaxEnt
+from snmjax.scale import workspace
 from snmjax.text.corpus import Corpus
 
 MAX_SAMPLES = 100_000

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, parallel, piecewise, workspace
 from snmjax.counts import spelling
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays, parallel
 from snmjax.models.backoff import suffixes
 from snmjax.models.maxent.factor import Layout
+from snmjax.scale import piecewise, workspace
 
 
 class Parents(NamedTuple):

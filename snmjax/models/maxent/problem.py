@@ -9,12 +9,14 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, piecewise, progress, workspace
+from snmjax import progress
 from snmjax.counts import builder
 from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays
 from snmjax.models.maxent import nesting
 from snmjax.models.maxent.factor import Factor, Layout
+from snmjax.scale import piecewise, workspace
 from snmjax.text.events import Text
 
 MAX_LINKS = 2**31 - 2  # JAX indexes in 32 bits.

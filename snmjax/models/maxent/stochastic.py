@@ -11,7 +11,8 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
-from snmjax import parallel, progress
+from snmjax import progress
+from snmjax.host import parallel
 from snmjax.models import sparse_update
 from snmjax.models.maxent import candidates, losses
 from snmjax.models.maxent.problem import Problem, Weights

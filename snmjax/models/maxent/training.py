@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import parallel, progress
+from snmjax import progress
 from snmjax.errors import Error
+from snmjax.host import parallel
 from snmjax.models.maxent import hierarchical, stochastic
 from snmjax.models.maxent.model import MaxEnt
 from snmjax.models.maxent.problem import Weights

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays
 from snmjax.counts.table import Table
+from snmjax.host import arrays
+from snmjax.host.native import kernel
 from snmjax.models import base
 from snmjax.models.explanation import Reason
-from snmjax.native import kernel
 from snmjax.text.events import Text
 
 _LEAST_BYTES = 1024  # A smaller array would cost more in the file's header.

@@ -15,15 +15,16 @@ from collections.abc import Iterator
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, parallel, piecewise, progress, workspace
+from snmjax import progress
 from snmjax.counts import builder, records, spelling
 from snmjax.counts.builder import Counts
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays, parallel
 from snmjax.models.backoff import discounting
 from snmjax.models.plre import low_rank, recipe
 from snmjax.models.plre.model import Level, Plre, Term, pattern_of
 from snmjax.models.plre.slices import Slices
-from snmjax.scale import checkpoints
+from snmjax.scale import checkpoints, piecewise, workspace
 from snmjax.text.corpus import Corpus
 from snmjax.text.events import BOUNDARY, Text
 

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, parallel, piecewise, progress, workspace
+from snmjax import progress
+from snmjax.host import arrays, parallel
+from snmjax.host.native import kernel
 from snmjax.models.plre import nmf
 from snmjax.models.plre.model import Term
 from snmjax.models.plre.slices import Slices
-from snmjax.native import kernel
-from snmjax.scale import cluster, devices
+from snmjax.scale import cluster, devices, piecewise, workspace
 
 # Gives the matrix's value at each of some links.
 Values = Callable[[np.ndarray], np.ndarray]

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays
+from snmjax.host.native import kernel
 from snmjax.models import base, sums
-from snmjax.native import kernel
 from snmjax.text.events import Text
 
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, piecewise, workspace
 from snmjax.counts.table import Table
 from snmjax.features import fingerprints
-from snmjax.native import kernel
+from snmjax.host import arrays
+from snmjax.host.native import kernel
+from snmjax.scale import piecewise, workspace
 
 
 class Cells(NamedTuple):

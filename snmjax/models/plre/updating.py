@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import parallel, progress
+from snmjax import progress
 from snmjax.counts import adding, builder, lookup
+from snmjax.host import parallel
 from snmjax.models import hooks
 from snmjax.models.plre import fit, recipe
 from snmjax.models.plre.model import Plre, pattern_of

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax import arrays
+from snmjax.host import arrays
 from snmjax.text.events import BOUNDARY, MAX_REACH, Text
 
 GATES = 3

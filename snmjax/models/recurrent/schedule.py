@@ -9,7 +9,8 @@ import jax
 import numpy as np
 import optax
 
-from snmjax import arrays, progress
+from snmjax import progress
+from snmjax.host import arrays
 
 _WARM_UP = 0.02
 

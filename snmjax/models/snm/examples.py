@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import arrays, hashing
 from snmjax.counts import lookup
+from snmjax.host import arrays, hashing
 from snmjax.models.snm.losses import Batch
 from snmjax.models.snm.metafeatures import Counted, Links, MetaSet
 from snmjax.scale import devices

@@ -7,13 +7,15 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, errors, parallel, progress, workspace
+from snmjax import errors, progress
 from snmjax.counts import builder
 from snmjax.features import extractors, fingerprints
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays, parallel
 from snmjax.models.snm import examples, losses, metafeatures, training
 from snmjax.models.snm.metafeatures import Counted, MetaSet
 from snmjax.models.snm.model import Snm
+from snmjax.scale import workspace
 from snmjax.text.corpus import Corpus
 from snmjax.text.events import Text
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax import hashing
 from snmjax.counts.builder import Counts
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
+from snmjax.host import hashing
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import arrays
 from snmjax.counts import lookup
 from snmjax.counts.table import Table
 from snmjax.features.pattern import Pattern
+from snmjax.host import arrays
 from snmjax.models import base, sums
 from snmjax.models.explanation import Reason, spelled_row
 from snmjax.text.events import Text

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax import arrays, parallel, workspace
 from snmjax.counts import closure
+from snmjax.host import arrays, parallel
 from snmjax.models import codebook, hooks
 from snmjax.models.backoff import pruning
 from snmjax.models.snm.model import Matrix, Snm
+from snmjax.scale import workspace
 
 # Rare rows recur less than their counts suggest, and overlap most with other rows.
 _COUNT_POWER = 1.5

@@ -11,14 +11,15 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
-from snmjax import arrays, parallel, progress, workspace
+from snmjax import progress
 from snmjax.errors import Error
+from snmjax.host import arrays, parallel
 from snmjax.models import sparse_update
 from snmjax.models.snm import adjustment, losses
 from snmjax.models.snm.examples import Examples, Padder
 from snmjax.models.snm.metafeatures import Counted, Links, MetaSet
 from snmjax.models.snm.model import Matrix
-from snmjax.scale import checkpoints, cluster, devices
+from snmjax.scale import checkpoints, cluster, devices, workspace
 
 _CELLS_AT_ONCE = 1 << 13  # One shape, so one compilation.
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from snmjax import arrays, progress
+from snmjax import progress
 from snmjax.counts import builder, union
 from snmjax.errors import Error
+from snmjax.host import arrays
 from snmjax.models import hooks
 from snmjax.models.snm import fit, training
 from snmjax.models.snm.metafeatures import Counted

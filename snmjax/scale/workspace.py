@@ -21,7 +21,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from snmjax import arrays, progress
+from snmjax import progress
+from snmjax.host import arrays
 from snmjax.scale import memory, paging
 from snmjax.scale.folder import Folder
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.native import inlined, kernel, prefetch
+from snmjax.host.native import inlined, kernel, prefetch
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _SCRAMBLE = np.uint64(0xD6E8FEB86659FD93)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
-from snmjax import arrays, parallel, workspace
+from snmjax.host import arrays, parallel
+from snmjax.scale import workspace
 
 _PIECE = 1 << 18
 

@@ -1,0 +1,1 @@
+"""What the stages that run on the host share: kernels, threads and hashing."""
