@@ -260,10 +260,8 @@ def test_caches_give_the_same_scores_however_the_text_is_cut(monkeypatch):
 def test_a_document_is_carried_copied_and_reset():
   model, (*before, line) = model_of("gated_cache"), helpers.TEST[:8]
   document = model.document().add(before[:3]).add(before[3]).add(before[4:])
-  in_order, alone = (
-    model.score([*before, line], in_order=True)[-1],
-    model.score(line)[0],
-  )
+  in_order = model.score([*before, line], in_order=True)[-1]
+  alone = model.score(line)[0]
   assert abs(in_order - alone) > 1e-3
   np.testing.assert_allclose(document.score([line, line]), in_order, atol=1e-4)
   copy = document.copy().add("w7 w7 w7 w7")

@@ -130,10 +130,8 @@ def test_terms_keep_row_and_column_sums():
   lower, level = levels[1:]
   contexts = list(spelling.contexts([level.table for level in levels]))
   d, count_L = level.discount ** (1 / 3), level.count_L.astype(float)
-  value_L, total_R = (
-    d * (count_L**0.7 - d * count_L**0.3),
-    level.table.row_sums(count_L),
-  )
+  value_L = d * (count_L**0.7 - d * count_L**0.3)
+  total_R = level.table.row_sums(count_L)
   ranks = set()
   for s, (last,) in enumerate(contexts[1]):
     row_I = np.flatnonzero(contexts[2][:, 1] == last)

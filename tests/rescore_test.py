@@ -139,11 +139,9 @@ def test_bleu_is_sacrebleus(pairs):
 
 
 def test_tuning_finds_the_scale_and_reports_on_the_rest(speech):
-  lists, references, model = (
-    nbest.read_lists(speech[0]),
-    speech[2],
-    helpers.trained("kn5"),
-  )
+  lists = nbest.read_lists(speech[0])
+  references = speech[2]
+  model = helpers.trained("kn5")
   best, weights, report = snmjax.rescore(model, *speech[:2])
   chosen, first = list(best.values()), lists.hypotheses[::6]
   assert report.before == pytest.approx(100 * jiwer.wer(references[::2], first[::2]))
@@ -165,10 +163,8 @@ def test_tuning_never_sees_the_test_references(speech, tmp_path):
 
 
 def test_ranking_is_log_linear(speech):
-  lists, models = (
-    nbest.read_lists(speech[0]),
-    [helpers.trained("kn5"), scorers.cache_model()],
-  )
+  lists = nbest.read_lists(speech[0])
+  models = [helpers.trained("kn5"), scorers.cache_model()]
   weights = {"score": 0.01, "model": 0.5, "model2": -2, "rank": 0.7}
   one_H, two_H = (model.score(lists.hypotheses) * np.log(10) for model in models)
   total_H = 0.01 * lists.score_HxK[:, 0] + 0.5 * one_H - 2 * two_H

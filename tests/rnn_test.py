@@ -100,10 +100,8 @@ def test_distribution_sums_to_one_and_agrees_with_scores(kind, words):
 @pytest.mark.parametrize("event", [0, 7, 1023, 1024])  # A second lane starts at 1,024.
 def test_scores_see_neither_the_target_nor_the_future(kind, event):
   model = trained(kind)[-1]
-  words, rng = (
-    helpers.corpus_of(helpers.TRAIN).text.word_T[:1100],
-    np.random.default_rng(0),
-  )
+  words = helpers.corpus_of(helpers.TRAIN).text.word_T[:1100]
+  rng = np.random.default_rng(0)
   want, total = model.scorer.log_probs(Text.from_words(words)), 0
   for target in range(len(model.vocabulary)):
     future = rng.permutation(words[event + 1 :])

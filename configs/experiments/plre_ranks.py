@@ -51,10 +51,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield results.table("Perplexity", "model", "rank", "parameters", "valid", "test")
   yield ex.Plot("ranks", "PLRE trigram, by rank", results, "rank", "valid", log_x=True)
   # The paper tries 0.1% and 0.5% of the vocabulary.
-  kn, size = (
-    results.value(model="int-MKN"),
-    results.value("vocabulary", model="int-MKN"),
-  )
+  kn = results.value(model="int-MKN")
+  size = results.value("vocabulary", model="int-MKN")
   tried = [
     row
     for row in results.where(model=_PUBLISHED).rows

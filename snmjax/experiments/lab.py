@@ -145,11 +145,9 @@ class Lab:
 
   def _train(self, setup: Setup, key: str) -> dict[str, Any]:
     self._latest.clear()
-    files, settings, warnings = (
-      self.files(setup.data),
-      self.settings(setup),
-      _Warnings(),
-    )
+    files = self.files(setup.data)
+    settings = self.settings(setup)
+    warnings = _Warnings()
     train = [sources.File(path) for path in files.train]
     start, saved = timing.cpu_seconds(), self._counts.seconds_saved
     progress.log.addHandler(warnings)

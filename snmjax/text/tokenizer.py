@@ -177,10 +177,8 @@ def _sentences(
   for string in string_N:
     most += piece_start_U[string + 1] - piece_start_U[string]
   piece_T, reach_T = np.empty(most, np.int32), np.empty(most, np.uint8)
-  end_L, blank_L = (
-    np.empty(len(line_end_L), np.int64),
-    np.empty(len(line_end_L), np.bool_),
-  )
+  end_L = np.empty(len(line_end_L), np.int64)
+  blank_L = np.empty(len(line_end_L), np.bool_)
   size = token = 0
   for line in range(len(line_end_L)):
     start = stop = size

@@ -77,10 +77,8 @@ def discount(
     shard: tuple[np.ndarray, np.ndarray],
   ) -> tuple[np.ndarray, np.ndarray]:
     start_R, count_N = shard
-    share_N, leftover_R = (
-      np.empty(len(count_N), np.float32),
-      np.empty(len(start_R) - 1, np.float32),
-    )
+    share_N = np.empty(len(count_N), np.float32)
+    leftover_R = np.empty(len(start_R) - 1, np.float32)
     _discount(
       arrays.frozen(start_R), count_N.astype(np.int64), discount_K, share_N, leftover_R
     )

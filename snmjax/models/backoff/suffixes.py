@@ -39,10 +39,8 @@ class Piece(NamedTuple):
 def pieces(table: Table, context_RxK: np.ndarray) -> Iterator[Piece]:
   """Cuts a table into pieces that fit in the processor's cache."""
   for span in table.row_spans(1 << 16):
-    rows, start_R = (
-      slice(span.start, span.stop),
-      table.start_R[span.start : span.stop + 1],
-    )
+    rows = slice(span.start, span.stop)
+    start_R = table.start_R[span.start : span.stop + 1]
     links = slice(int(start_R[0]), int(start_R[-1]))
     length_R = np.diff(start_R).astype(np.int64)
     yield Piece(rows, links, context_RxK[rows], length_R, table.word_L[links])

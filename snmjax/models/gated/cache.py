@@ -113,11 +113,9 @@ class Cache(Expert):
       row_F, link_F = row_P[own], link_P[own]
     if not self.keeps_unknown:
       kept_P = scene.text.word_T[past.event_F] != UNKNOWN
-      past, row_P, link_P = (
-        Active(*(x[kept_P] for x in past)),
-        row_P[kept_P],
-        link_P[kept_P],
-      )
+      past = Active(*(x[kept_P] for x in past))
+      row_P = row_P[kept_P]
+      link_P = link_P[kept_P]
 
     floor_F, count = self._floor(scene, now.event_F), len(self.taus)
     total_KxN = np.zeros((count, len(scene)), np.float32)

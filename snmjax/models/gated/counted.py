@@ -69,10 +69,8 @@ class Counted(Expert):
       for j, letter in enumerate(statistics):
         excess_LxJ[:, j] = named[letter]
       excess_LxJ -= 1
-      start_R, count_L = (
-        shard.table.start_R.astype(np.int64),
-        shard.count_L.astype(np.int64),
-      )
+      start_R = shard.table.start_R.astype(np.int64)
+      count_L = shard.count_L.astype(np.int64)
       row_RxS = _row_totals(start_R, excess_LxJ, count_L)
       return arrays.narrow(excess_LxJ), arrays.narrow(row_RxS)
 

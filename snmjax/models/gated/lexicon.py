@@ -55,10 +55,8 @@ class Layout:
 
   def lexicon(self, classes: Classes, count_V: np.ndarray) -> Lexicon:
     class_V = classes[max(classes)]
-    symbol_V, mass_CxM = (
-      self.symbols(class_V),
-      network.masses(class_V, self.place_V, self.places, count_V),
-    )
+    symbol_V = self.symbols(class_V)
+    mass_CxM = network.masses(class_V, self.place_V, self.places, count_V)
     word_C = np.zeros(len(mass_CxM), int)
     word_C[class_V] = np.arange(len(class_V))  # Its rarest word speaks for a class.
     word_S = np.concatenate([word_C, self.own_F])

@@ -147,10 +147,8 @@ class Gated(base.Scorer):
     evidence = self.observe(text, base.last_event(text))
 
     def terms(stage: Stage, found: Evidence) -> Iterator[tuple[Expert, Reason]]:
-      weight_K, prob_K = (
-        stage.weights(found)[:, 0].tolist(),
-        found.prob_KxN[:, 0].tolist(),
-      )
+      weight_K = stage.weights(found)[:, 0].tolist()
+      prob_K = found.prob_KxN[:, 0].tolist()
       for expert, own in stage:
         row = spelled_row(getattr(expert, "pattern", Pattern()), text, words)
         for k, channel in enumerate(expert.channels, own.start):

@@ -246,10 +246,8 @@ def _observe(
         array_at(plan.keys, (plan.rows,), np.uint64), guess, key
       )
     if row_E[e] >= 0:
-      start_R, shape = (
-        array_at(plan.starts, (plan.rows + 1,), np.uint32),
-        (plan.rows, plan.width + 2),
-      )
+      start_R = array_at(plan.starts, (plan.rows + 1,), np.uint32)
+      shape = plan.rows, plan.width + 2
       if plan.wide_rows:
         counted.report_row(
           start_R, array_at(plan.totals, shape, np.uint32), row_E[e], 0, live, told
@@ -293,16 +291,12 @@ def _spread(
       continue
     shape = plan.rows, plan.width + 2
     for j in range(plan.width):
-      narrow, wide = (
-        array_at(plan.totals, shape, np.uint16),
-        array_at(plan.totals, shape, np.uint32),
-      )
+      narrow = array_at(plan.totals, shape, np.uint16)
+      wide = array_at(plan.totals, shape, np.uint32)
       total_S[j] = wide[row, j] if plan.wide_rows else narrow[row, j]
     start_R = array_at(plan.starts, (plan.rows + 1,), np.uint32)
-    word_L, shape = (
-      array_at(plan.words, (plan.links,), np.int32),
-      (plan.links, plan.width),
-    )
+    word_L = array_at(plan.words, (plan.links,), np.int32)
+    shape = plan.links, plan.width
     weight_K = weight_Kx1[plan.channel :, 0]
     if plan.wide_links:
       excess_LxJ = array_at(plan.excess, shape, np.uint32)

@@ -73,10 +73,8 @@ def _added(
   if known_T is not None and "n" in old.statistics:
     j, pattern = old.statistics.index("n"), old.pattern
     before = builder.Counts(old.table, np.ascontiguousarray(values[0][:, j]))
-    witness, is_known_T = (
-      builder.word_to_the_left(pattern),
-      known_T > pattern.ngram_order,
-    )
+    witness = builder.word_to_the_left(pattern)
+    is_known_T = known_T > pattern.ngram_order
     exact_L = adding.add_text(before, pattern, text, size, witness, is_known_T).count_L
     excess_LxJ[:, j] = (exact_L if pattern.back else exact_L[table.word_L]) - 1
 

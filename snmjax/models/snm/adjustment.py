@@ -23,10 +23,8 @@ def buckets(count_C: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _elementary(
   name: str, value_C: jax.Array, two_buckets: bool
 ) -> list[tuple[jax.Array, jax.Array]]:
-  salt, one_C = (
-    jnp.uint32(zlib.crc32(name.encode())),
-    jnp.ones(len(value_C), jnp.float32),
-  )
+  salt = jnp.uint32(zlib.crc32(name.encode()))
+  one_C = jnp.ones(len(value_C), jnp.float32)
   if not META_FEATURES[name].is_count:
     return [(conjoin(salt, value_C), one_C)]
   floor_C, fraction_C = buckets(value_C)
