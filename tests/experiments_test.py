@@ -149,6 +149,12 @@ def test_changed_text_and_settings_run_again(tmp_path, trainings):
   )
 
 
+@pytest.mark.parametrize("key", ["min_count", "train_words", "test_words", "copies"])
+def test_each_part_of_a_corpus_has_its_own_key(key, data_dir, tmp_path):
+  lab, whole = lab_of(data_dir, tmp_path), ex.Data("ptb", str(data_dir))
+  assert lab.key(whole) != lab.key(ex.Data("ptb", str(data_dir), **{key: 5}))
+
+
 def test_changed_code_runs_again(data_dir, tmp_path, trainings, monkeypatch):
   (package := tmp_path / "package" / "configs").mkdir(parents=True)
   monkeypatch.setattr(provenance, "_PACKAGE", package.parent)

@@ -7,10 +7,12 @@ words, 147.6 with 33,000 and 147.4 with 70,000.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
+from snmjax.errors import Error
 from snmjax.experiments import measures, papers
 
 _SAME = "leave-one-out, unlexicalised"
@@ -22,16 +24,19 @@ def get_config() -> ConfigDict:
     report,
     heldout_words=(1000, 3000, 10_000, 33_000, 70_000),
     tiny={"heldout_words": (200, 500), **papers.TINY_SNM},
-    paper={"corpus": ex.BILLION_WORD, "model.meta.table_size": 200_000_000},
+    paper={
+      "corpus": ex.BILLION_WORD,
+      "model.fit.max_events": 30_000_000,
+      "model.meta.table_size": 200_000_000,
+    },
   )
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   for words in config.heldout_words:
-    setup = ex.Setup("snm5", ex.Data.of(config, valid_words=words))
-    yield ex.Cell(
-      {"model": "multinomial", "heldout_words": words}, measures.perplexity, setup
-    )
+    every_event = {"fit.max_events": 2 * words}
+    setup = ex.Setup("snm5", ex.Data.of(config, valid_words=words), every_event)
+    yield ex.Cell({"model": "multinomial", "heldout_words": words}, on_enough, setup)
   data = ex.Data.of(config)
   yield from measures.perplexity_cells(
     {
@@ -39,6 +44,16 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
       _SAME: ex.Setup("snm5_loo", data, {"meta.set": "unlexicalized"}),
     }
   )
+
+
+def on_enough(lab: ex.Lab, setup: ex.Setup) -> dict[str, Any]:
+  """`measures.perplexity`, once the valid text is known to be as long as asked."""
+  path, wanted = lab.text(setup.data, "valid"), setup.data.valid_words
+  if (words := len(path.read_bytes().split())) < wanted:
+    raise Error(
+      f"The valid text has {words:,} words, not {wanted:,}. Lower config.heldout_words."
+    )
+  return measures.perplexity(lab, setup)
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:

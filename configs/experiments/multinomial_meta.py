@@ -78,6 +78,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
       large.value(set=meta, epochs=5)
       for meta in ("unlexicalized", "feature_only", "lexicalized")
     )
+    words = large.value("train_words", set="unlexicalized", epochs=5)
+    share = 100 * config.valid_words / words
     once = large.value(set="lexicalized", epochs=1)
     yield ex.Claim(
       f"{name}: unlexicalised meta-features do as well as lexicalised ones",
@@ -85,8 +87,9 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
       "{:.1f} against {:.1f}",
       (plain, min(once, lexical)),
       plain <= min(once, lexical),
-      "Lexicalised weights can learn words from the held-out text, which counts for "
-      "more beside a small training text.",
+      "The likely cause, which no cell tests: lexicalised weights learn words from the "
+      f"held-out text. It is {share:.2g}% as long as the training text here, and "
+      "0.004% in the paper.",
     )
     yield ex.Claim(
       f"{name}: feature-only meta-features are worse",
@@ -105,6 +108,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     small = results.value(
       model=name, table_size=min(sizes), set="unlexicalized", epochs=5
     )
+    if len(set(sizes)) == 1:
+      continue
     yield ex.Claim(
       f"{name}: the smallest table costs the unlexicalised model under 1%",
       hashed,

@@ -25,8 +25,9 @@ def get_config() -> ConfigDict:
     report,
     corpus="brown",
     min_count=2,
+    causes=True,  # Adds the cells that look into the claim that fails.
     tiny={"train_words": 700, **papers.TINY_SNM},
-    paper={"corpus": "burmese", "model.meta.table_size": 200_000_000},
+    paper={"corpus": "burmese", "causes": False, "model.meta.table_size": 200_000_000},
   )
 
 
@@ -45,6 +46,8 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
       ),
     }
   )
+  if not config.causes:
+    return
   # Web text repeats itself, and leaving an event out leaves its repeats in.
   twice = ex.Data.of(config, copies=2)
   yield from measures.perplexity_cells(
@@ -67,7 +70,7 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   best = min(plain, lexical)
   yield ex.Claim(
     "On mismatched text, held-out training beats leave-one-out and KN5",
-    "347 against 1,285 and 615",
+    "352 against 1,285 and 615",
     "{:.1f} against {:.1f} and {:.1f}",
     (best, poisson, kn),
     best < min(poisson, kn),
@@ -79,7 +82,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     (poisson, raw),
     poisson > raw,
     "The paper's text was from the web, which repeats itself. With every training "
-    f"sentence counted twice, the two give {left_out:,.1f} and {unadjusted:,.1f}.",
+    f"sentence counted twice, the two give {left_out:,.1f} and {unadjusted:,.1f}."
+    * config.causes,
   )
   yield ex.Claim(
     "There, lexicalised meta-features beat unlexicalised ones",

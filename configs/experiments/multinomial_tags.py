@@ -12,6 +12,7 @@ genre, tested on news. For the paper's scale, burmese/ holds web.txt and target.
 The paper does not list its skip-5-gram's features; these skip up to three words.
 """
 
+import itertools
 from collections.abc import Iterator
 
 from ml_collections import ConfigDict
@@ -22,6 +23,13 @@ from snmjax.experiments import measures
 _SKIPS = (
   "skip_ngram_extractor { max_context_words: 2 max_remote_words: 1 max_skip_length: 3 }"
 )
+_FEATURES = {"5-gram": "", "skip-5-gram": _SKIPS}
+_PUBLISHED = {  # After one epoch.
+  ("5-gram", "unlexicalized"): "569 to 447",
+  ("5-gram", "lexicalized"): "352 to 323",
+  ("skip-5-gram", "unlexicalized"): "496 to 405",
+  ("skip-5-gram", "lexicalized"): "328 to 302",
+}
 _SOURCES = {
   "pooled": {},
   "tagged": {"tag_sources": True, "keep_pooled": False},
@@ -35,33 +43,34 @@ def get_config() -> ConfigDict:
     report,
     corpus="brown",
     min_count=2,
-    tiny={"train_words": 700},
-    paper={
-      "corpus": "burmese",
-      "model.meta.table_size": 200_000_000,
-      "model.meta.set": "lexicalized",
-      "model.fit.epochs": 1,
-    },
+    sets=("unlexicalized", "lexicalized"),
+    table_size=20_000_000,
+    tiny={"train_words": 700, "sets": ("unlexicalized",), "table_size": 200_000},
+    paper={"corpus": "burmese", "table_size": 200_000_000},
   )
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
-  for features, extractors in (("5-gram", ""), ("skip-5-gram", _SKIPS)):
+  data = ex.Data.of(config)
+  shared = {"meta.table_size": config.table_size, "fit.epochs": 1}
+  for features, meta in itertools.product(_FEATURES, config.sets):
+    keys = shared | {"extractors": _FEATURES[features], "meta.set": meta}
     setups = {
-      name: ex.Setup("snm5", ex.Data.of(config), {"extractors": extractors, **more})
-      for name, more in _SOURCES.items()
+      name: ex.Setup("snm5", data, keys | more) for name, more in _SOURCES.items()
     }
-    yield from measures.perplexity_cells(setups, features=features)
+    yield from measures.perplexity_cells(setups, features=features, set=meta)
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
-  yield results.pivot("Test perplexity", ["features"], "model")
-  for features, published in (("5-gram", "347 to 323"), ("skip-5-gram", "328 to 302")):
-    pooled, tagged, both = results.where(features=features).values(*_SOURCES)
+  yield results.pivot("Test perplexity", ["features", "set"], "model")
+  for (features, meta), published in _PUBLISHED.items():
+    pooled, tagged = results.where(features=features, set=meta).values(
+      "pooled", "tagged"
+    )
     yield ex.Claim(
-      f"Corpus tags improve the {features}",
+      f"Corpus tags improve the {meta} {features}",
       published,
-      "{:.1f} to {:.1f}, or {:.1f} with the pooled features kept",
-      (pooled, tagged, both),
+      "{:.1f} to {:.1f}",
+      (pooled, tagged),
       tagged < pooled,
     )

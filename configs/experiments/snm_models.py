@@ -25,8 +25,9 @@ def get_config() -> ConfigDict:
     cells,
     report,
     **papers.SNM_SKIP,
+    epochs=get_model_config("maxent5_class").fit.epochs,  # Of HSME.
     causes=True,  # Adds the cells that look into the claims that fail.
-    tiny=papers.TINY_SNM | papers.TINY_MAXENT,
+    tiny=papers.TINY_SNM | {"epochs": 1},
     paper=papers.SNM_SKIP_PAPER | {"causes": False},
   )
 
@@ -34,8 +35,7 @@ def get_config() -> ConfigDict:
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   data = ex.Data.of(config)
   # The paper's scale sets keys for SNM that MaxEnt has too.
-  fit = get_model_config("maxent5_class").fit
-  hsme = {"fit.loss": fit.loss, "fit.epochs": fit.epochs}
+  hsme = {"fit.loss": "softmax", "fit.epochs": config.epochs}
   setups = {
     "KN5": ex.Setup("kn5", data),
     "SBO": ex.Setup("stupid5", data),
@@ -53,6 +53,7 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
     yield from measures.perplexity_cells(
       {
         "HSME, no penalty": ex.Setup("maxent5_class", data, unpenalised),
+        "HSME, no classes": ex.Setup("maxent5_exact", data),
         f"KN5, {_SHUFFLED}": ex.Setup("kn5", drawn),
         f"SNM10-skip, {_SHUFFLED}": papers.leave_one_out(
           "snm10_skip", drawn, config.events
@@ -85,6 +86,7 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     (ten, five, small / large),
     ten < five and small < large,
   )
+  without = results.values("HSME, no penalty", "HSME, no classes")
   yield ex.Claim(
     "SBO and HSME are both worse than KN5",
     "87.9 and 101.3 against 67.6",
@@ -92,5 +94,6 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     (sbo, hsme, kn),
     min(sbo, hsme) > kn,
     "Our HSME has a penalty, and clustered word classes. Without the penalty it gives "
-    f"{results.value(model='HSME, no penalty'):.1f}." * config.causes,
+    "{:.1f}, and without the classes {:.1f}.".format(*without)
+    * config.causes,
   )

@@ -5,9 +5,11 @@ snmjax experiment --config=snm_sentences --workdir=runs/snm_sentences
 Takes 45 seconds of CPU time (measured on a shared machine). Result: SNM10-skip falls
 from 165.4 to 151.4 in domain, and from 186.9 to 170.9 out of it.
 
-The default has the lighter extractor of snm10_skip_sentence, and tests out of domain on
-speeches, many of whose tokens are <unk>. For the paper's scale, data_dir holds afp/
-(train.txt, and the check set as valid.txt and test.txt) and cna/test.txt.
+The default's features across sentences are lighter than the paper's: each word of the
+last three sentences. `snm10_skip_sentence` also reads its own sentence, and has the
+meta-feature `repeat`; it stands beside them, and no claim rests on it. The text out of
+domain is speeches, many of whose tokens are <unk>. For the paper's scale, data_dir
+holds afp/ (train.txt, and the check set as valid.txt and test.txt) and cna/test.txt.
 """
 
 from collections.abc import Iterator
@@ -18,9 +20,12 @@ from snmjax import experiments as ex
 from snmjax.config import get_config as get_model_config
 from snmjax.experiments import measures, papers
 
-_LIGHT = get_model_config("snm10_skip_sentence").extractors.removeprefix(
-  get_model_config("snm10_skip").extractors
-)
+_OURS = "snm10_skip_sentence"
+_LIGHT = """
+  skip_ngram_extractor {
+    skip_sentences: true max_context_words: 1 max_skip_length: 3 tie_skip_length: true
+  }
+"""
 _PUBLISHED = """
   skip_ngram_extractor {
     skip_sentences: true min_context_words: 4 max_context_words: 4
@@ -36,15 +41,15 @@ def get_config() -> ConfigDict:
     **papers.SNM_SKIP,
     other="sotu",
     across=_LIGHT,
-    repeat=True,
+    ours=True,  # Adds the features of snm10_skip_sentence.
     models=("snm5_skip", "snm10_skip"),
-    tiny={"models": ("snm5",), **papers.TINY_SNM},
+    tiny={"models": ("snm5",), "ours": False, **papers.TINY_SNM},
     paper=papers.LEAVE_ONE_OUT
     | {
       "corpus": "afp",
       "other": "cna",
       "across": _PUBLISHED,
-      "repeat": False,
+      "ours": False,
       "model.text.max_vocab": 56_000,
       "events": 10_000_000,
       "model.fit.max_events": 10_000_000,
@@ -58,9 +63,13 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
   setups = {name: ex.Setup(name, data) for name in ("kn5", "katz5", "snm5_loo")}
   for name in config.models:
     extractors = get_model_config(name).extractors + config.across
-    across = {"extractors": extractors, "meta.repeat": config.repeat}
+    across = {"extractors": extractors}
     for label, more in ((name, {}), (f"{name}, across sentences", across)):
       setups[label] = papers.leave_one_out(name, data, config.events, **more)
+  if config.ours:
+    setups[_OURS] = papers.leave_one_out(
+      _OURS, data, config.events, **{"meta.repeat": True}
+    )
   yield from measures.perplexity_cells(setups)
 
 

@@ -1,12 +1,12 @@
 """Lets models that are trained in turn on one text count each pattern once."""
 
 import contextlib
-import time
 from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING
 
 import xxhash
 
+from snmjax.host import timing
 from snmjax.text.events import Text
 
 if TYPE_CHECKING:
@@ -38,11 +38,11 @@ class Store:
       counts, seconds = self._kept[key]
       self.seconds_saved += seconds
       return counts
-    start = time.process_time()
+    start = timing.cpu_seconds()
     counts = count()
     links = sum(kept.table.links for kept, _ in self._kept.values())
     if links + counts.table.links <= self._most_links:
-      self._kept[key] = counts, time.process_time() - start
+      self._kept[key] = counts, timing.cpu_seconds() - start
     return counts
 
 

@@ -15,9 +15,10 @@ from snmjax import loading, models, progress, provenance, training
 from snmjax.counts import sharing
 from snmjax.errors import Error
 from snmjax.experiments import data as corpora
-from snmjax.experiments import records, timing
+from snmjax.experiments import records
 from snmjax.experiments.data import Data, Files
 from snmjax.experiments.design import Experiment, Setup
+from snmjax.host import timing
 from snmjax.model import Model
 from snmjax.text import sources
 
@@ -89,7 +90,7 @@ class Lab:
       read = [path for name in named if name and (path := pathlib.Path(name)).is_file()]
       return self._meaning([settings, part.data, *read])
     if isinstance(part, Data):
-      return self._meaning(self.files(part)[:2])
+      return self._meaning(self.files(part))
     if isinstance(part, pathlib.Path):
       return corpora.digest(part)
     if isinstance(part, Mapping | ConfigDict):

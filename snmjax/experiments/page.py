@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
-from snmjax import progress
+from snmjax import progress, provenance
 from snmjax.errors import Error
 from snmjax.experiments import design, records, runner
 from snmjax.experiments.design import Experiment
@@ -35,10 +35,12 @@ python -m experiments.results --runs=runs    # From the finished workdirs alone.
 
 The papers trained on millions to billions of words of other text, so compare ratios and
 not perplexities. Where a paper says "little" or "comparable", the threshold in a claim
-is ours. Each figure is from one seed. Times are CPU seconds on two shared Xeon cores.
-Three designs were settled after a first run in which their claim failed: the wording of
-the claims on importance sampling, the size of PLRE's Russian text, and `plre_bleu`
-replacing the decoder's model. The last two now follow the paper.
+is ours. Each figure is from one seed. Times are CPU seconds on two Xeon cores; other
+work on the machine inflates them, by as much as twice.
+
+The verdicts are exploratory. Wordings, thresholds and scales were revised with results
+in view, mostly to follow a paper more closely. The cells that look into a failed claim
+were chosen because it failed.
 """
 
 
@@ -51,6 +53,8 @@ def write(runs: pathlib.Path, path: pathlib.Path) -> None:
     if not facts:
       progress.log.warning("%s has no finished run, and is left out.", runs / name)
       continue
+    if facts["versions"].get(records.SOURCE) != provenance.code_digest():
+      progress.log.warning("%s was run with other source code.", runs / name)
     experiment = design.resolve(name, facts["overrides"])
     results = Results(records.read_json(runs / name / "metrics.json"))
     items = runner.report_of(experiment, results)

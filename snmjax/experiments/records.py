@@ -17,6 +17,7 @@ import numpy as np
 from snmjax import provenance
 from snmjax.formats import atomic
 
+SOURCE = "snmjax source"
 _PACKAGES = "snmjax", "jax", "jaxlib", "optax", "numba", "numpy", "scipy"
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
 
@@ -31,7 +32,7 @@ def _version(package: str) -> str:
 
 def versions() -> dict[str, str]:
   found = {package: _version(package) for package in _PACKAGES}
-  found["snmjax source"] = provenance.code_digest()
+  found[SOURCE] = provenance.code_digest()
   return {"python": platform.python_version(), "platform": platform.platform(), **found}
 
 

@@ -12,11 +12,12 @@ from ml_collections import ConfigDict
 
 from snmjax import errors, progress
 from snmjax.errors import Error
-from snmjax.experiments import design, records, timing
+from snmjax.experiments import design, records
 from snmjax.experiments.design import MODEL_PREFIX, Cell, Experiment
 from snmjax.experiments.lab import Lab
 from snmjax.experiments.plots import Plot
 from snmjax.experiments.reports import Claim, Results, Table, escaped, shown
+from snmjax.host import timing
 
 Report = Iterator[Table | Plot | Claim]
 

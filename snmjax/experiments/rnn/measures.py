@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from snmjax import mixing
-from snmjax.experiments import measures, timing
+from snmjax.experiments import measures
 from snmjax.experiments.data import Data
 from snmjax.experiments.design import Setup
 from snmjax.experiments.lab import Lab
 from snmjax.experiments.rnn import fit
+from snmjax.host import timing
 
 
 def _trained(lab: Lab, data: Data, overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,8 @@
 """Trains Kneser-Ney, absolute discounting, Katz and stupid back-off."""
 
-from collections.abc import Iterator
-
 from ml_collections import ConfigDict
 
 from snmjax import errors, progress
-from snmjax.counts.builder import Counts
 from snmjax.models import base
 from snmjax.models.backoff import counting, discounting, smoothing
 from snmjax.text.corpus import Corpus
@@ -50,12 +47,6 @@ def check(config: ConfigDict) -> None:
     2 <= most <= MAX_KATZ_COUNT, "katz.max_count", most, f"2 to {MAX_KATZ_COUNT}"
   )
   errors.require(0 < alpha <= 1, "stupid.alpha", alpha, "above 0 and at most 1")
-
-
-def adjusted_counts(corpus: Corpus, top: int) -> Iterator[Counts]:
-  """Yields Kneser-Ney's counts from order `top` down to 1."""
-  for counted in counting.count(corpus.text, len(corpus.vocabulary), top, True):
-    yield Counts(counted.table, counted.count_L)
 
 
 def _count(corpus: Corpus, config: ConfigDict) -> list[counting.Counted]:
