@@ -15,6 +15,10 @@ experiment.define(flags.FLAGS)
 
 
 def parse(arguments: list[str]) -> list[str]:
+  named = [a.removeprefix("--config=") for a in arguments if a.startswith("--config=")]
+  if named and "--help" in arguments:
+    print(experiment.describe(named[0]))
+    sys.exit()
   options.parse("experiment", flags.FLAGS, arguments[1:])
   return arguments[:1]
 

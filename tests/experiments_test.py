@@ -345,7 +345,39 @@ def test_mistakes_cost_no_training(
 
 def test_help_describes_one_experiment(capsys):
   assert main.main(["experiment", "--config=pruning", "--help"]) == 0
-  assert "--config.keep=" in capsys.readouterr().out
+  shown = capsys.readouterr().out
+  assert "--config.keep=" in shown and f"--config.corpus='{ex.BILLION_WORD}'" in shown
+
+
+def test_a_report_tells_its_overrides_and_warnings(tmp_path):
+  texts = {"train": helpers.TRAIN, "valid": helpers.TRAIN[:90], "test": helpers.TEST}
+  write(tmp_path, {f"ptb/{split}.txt": lines for split, lines in texts.items()})
+  for _ in range(2):  # The second time, its cells are finished.
+    ex.run(grid(tmp_path), tmp_path / "a", {"train_words": 2000})
+    report = (tmp_path / "a" / "report.md").read_text()
+    assert "Overrides: train_words=2000." in report and "first 2,000 words" in report
+    assert report.count("in the training text too") == 1
+
+
+def test_mistakes_in_ones_own_experiment(tmp_path):
+  config = ex.new_config(lambda _: [ex.Cell({"model": "a"}, lambda lab: 1.5)])
+  with pytest.raises(snmjax.Error, match="Return a dict"):
+    ex.run(config, tmp_path)
+  with pytest.raises(snmjax.Error, match="Did you mean order"):
+    ex.Results([{"order": 2, "test": 1.0}]).pivot("", [], "ordr")
+
+
+@pytest.mark.parametrize(
+  ("name", "overrides", "message"),
+  [
+    ("multinomial_heldout", {"heldout_words": 9000}, "Lower config.heldout_words"),
+    ("multinomial_tags", {"corpus": "ptb"}, "one training file"),
+    ("snm_sentences", {"corpus": "sotu"}, "another corpus"),
+  ],
+)
+def test_nothing_is_compared_with_itself(name, overrides, message, data_dir, tmp_path):
+  with pytest.raises(snmjax.Error, match=message):
+    ex.run(name, tmp_path, {"data_dir": data_dir, **overrides})
 
 
 def test_the_absl_script_and_the_page(data_dir, tmp_path, monkeypatch):
@@ -357,5 +389,5 @@ def test_the_absl_script_and_the_page(data_dir, tmp_path, monkeypatch):
   report = subprocess.check_output([*script, *flags], text=True)
   page.write(tmp_path, tmp_path / "results.md")
   written = (tmp_path / "results.md").read_text()
-  assert report.partition("\n")[2] in written and str(data_dir) not in written
+  assert report.split("\n\n", 2)[2] in written and str(data_dir) not in written
   assert "## Generalized LM" in written and "## Sampling" not in written

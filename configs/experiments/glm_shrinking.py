@@ -57,6 +57,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
     panels="order",
     log_x=True,
   )
+  if len(set(config.shares)) == 1:
+    return
   most, least = (
     gains.value("gain", share=share, model="GLM", order=5)
     for share in (max(config.shares), min(config.shares))

@@ -54,7 +54,7 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield results.table(
     "Test perplexity", "samples", "model", "test", "epochs", "outcome"
   )
-  for samples in (min(config.samples), max(config.samples)):
+  for samples in sorted({min(config.samples), max(config.samples)}):
     own = results.where(samples=samples)
     importance, sampled = own.values("importance", "sampled_softmax")
     blew_up = own.value("diverged", model="importance") == 1

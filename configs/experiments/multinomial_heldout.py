@@ -26,7 +26,7 @@ def get_config() -> ConfigDict:
     tiny={"heldout_words": (200, 500), **papers.TINY_SNM},
     paper={
       "corpus": ex.BILLION_WORD,
-      "model.fit.max_events": 30_000_000,
+      "model.fit.max_events": papers.SNM_EVENTS,
       "model.meta.table_size": 200_000_000,
     },
   )

@@ -14,10 +14,12 @@ The paper does not list its skip-5-gram's features; these skip up to three words
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
+from snmjax.errors import Error
 from snmjax.experiments import measures
 
 _SKIPS = (
@@ -58,7 +60,17 @@ def cells(config: ConfigDict) -> Iterator[ex.Cell]:
     setups = {
       name: ex.Setup("snm5", data, keys | more) for name, more in _SOURCES.items()
     }
-    yield from measures.perplexity_cells(setups, features=features, set=meta)
+    for name, setup in setups.items():
+      yield ex.Cell(
+        {"features": features, "set": meta, "model": name}, of_sources, setup
+      )
+
+
+def of_sources(lab: ex.Lab, setup: ex.Setup) -> dict[str, Any]:
+  """`measures.perplexity`, once the corpus is known to have sources to tell apart."""
+  if len(lab.files(setup.data).train) < 2:
+    raise Error(f"{setup.data.corpus} has one training file. Give each source its own.")
+  return measures.perplexity(lab, setup)
 
 
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:

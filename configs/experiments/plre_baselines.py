@@ -84,7 +84,8 @@ def report(config: ConfigDict, results: ex.Results) -> ex.Report:
         (chosen, kn),
         chosen > kn,
       )
-  if len(gains) == 2:
+  # English first, then Russian.
+  if [corpus in papers.RUSSIAN for corpus in config.corpora] == [False, True]:
     yield ex.Claim(
       "PLRE gains more over int-MKN on {1} than on {0}".format(*config.corpora),
       "8.2% in Russian against 4.9% in English",

@@ -49,6 +49,7 @@ PAPER = {
   "rnn.fit.learning_rate": 1e-3,
   "rnn.fit.weight_decay": 0.0,
   "rnn.fit.dropout": 0.0,
+  "model.fit.max_events": papers.SNM_EVENTS,
   **papers.SNM_BILLION_WORD,
 }
 

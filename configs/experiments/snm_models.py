@@ -28,7 +28,8 @@ def get_config() -> ConfigDict:
     epochs=get_model_config("maxent5_class").fit.epochs,  # Of HSME.
     causes=True,  # Adds the cells that look into the claims that fail.
     tiny=papers.TINY_SNM | {"epochs": 1},
-    paper=papers.SNM_SKIP_PAPER | {"causes": False},
+    paper=papers.SNM_SKIP_PAPER
+    | {"causes": False, "model.fit.max_events": papers.SNM_EVENTS},
   )
 
 

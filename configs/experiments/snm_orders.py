@@ -25,7 +25,7 @@ def get_config() -> ConfigDict:
     report,
     orders=(5, 6, 7, 8),
     tiny={"orders": (5, 8), **papers.TINY_SNM},
-    paper=papers.SNM_BILLION_WORD,
+    paper=papers.SNM_BILLION_WORD | {"model.fit.max_events": papers.SNM_EVENTS},
   )
 
 

@@ -16,6 +16,7 @@ from collections.abc import Iterator
 
 from ml_collections import ConfigDict
 
+from snmjax import errors
 from snmjax import experiments as ex
 from snmjax.config import get_config as get_model_config
 from snmjax.experiments import measures, papers
@@ -59,6 +60,7 @@ def get_config() -> ConfigDict:
 
 
 def cells(config: ConfigDict) -> Iterator[ex.Cell]:
+  errors.require(config.other != config.corpus, "other", config.other, "another corpus")
   data = ex.Data.of(config, other=config.other)
   setups = {name: ex.Setup(name, data) for name in ("kn5", "katz5", "snm5_loo")}
   for name in config.models:

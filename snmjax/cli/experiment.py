@@ -7,6 +7,8 @@ snmjax experiment --config=pruning --help    # Its data, cost, result and keys.
 
 import pathlib
 import re
+from collections.abc import Mapping
+from typing import Any
 
 from absl import flags
 
@@ -34,9 +36,16 @@ def define(values: flags.FlagValues) -> None:
 
 def describe(name: str) -> str:
   """Returns the --help of one experiment."""
-  keys = config.flat(design.resolve(name, {}).config)
-  lines = "".join(f"\n  --config.{key}={value!r}" for key, value in keys.items())
-  return f"{design.heading(name)}\n\nKeys:{lines}\n  --config.model.KEY=VALUE"
+  experiment = design.resolve(name, {})
+  return (
+    f"{design.heading(name)}\n\n"
+    f"Keys:{_listed(config.flat(experiment.config))}\n  --config.model.KEY=VALUE\n\n"
+    f"--config.scale=paper sets:{_listed(experiment.design.scales['paper'])}"
+  )
+
+
+def _listed(keys: Mapping[str, Any]) -> str:
+  return "".join(f"\n  --config.{key}={value!r}" for key, value in keys.items())
 
 
 def _sweep(settings: list[str]) -> dict[str, list[str]]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import xxhash
 
+from snmjax import progress
 from snmjax.errors import Error
 from snmjax.formats import atomic
 from snmjax.text import datasets, streams
@@ -80,7 +81,8 @@ class Data:
     if not folder.is_dir():
       raise Error(
         f"There is no corpus folder {folder}. Set --config.data_dir to the folder that "
-        f"holds {self.corpus}; the experiment's --help says what belongs there."
+        f"holds {self.corpus}; docs/experiments.md and the experiment's --help say "
+        "what belongs there."
       )
     return folder
 
@@ -167,6 +169,8 @@ def _plain(folder: pathlib.Path) -> Files:
   train = [p for p in rest if p.name.startswith(("train.", "lm_train."))] or rest
   if len(train) != len({path.name.partition(".txt")[0] for path in train}):
     raise Error(f"{folder} has a text both plain and compressed. Keep one of them.")
+  if len(train) > 1:
+    progress.log.info("%s trains on %s.", folder, ", ".join(p.name for p in train))
   return Files(train, texts)
 
 

@@ -101,6 +101,16 @@ class Experiment(NamedTuple):
   design: Design
   model: dict[str, Any]
 
+  def corpus_sentence(self) -> str:
+    config = self.config
+    corpora = config.corpora if "corpora" in config else [config.corpus]
+    text = f"Corpus: {' and '.join(corpora)}"
+    if config.train_words:
+      text += f", the first {config.train_words:,} words of each training file"
+    if config.min_count > 1:
+      text += f", without words seen under {config.min_count} times"
+    return f"{text}."
+
 
 def names() -> list[str]:
   return configs.names(FOLDER)

@@ -42,6 +42,7 @@ class Lab:
     seed: The experiment's.
     model_keys: The experiment's overrides for models that some model has taken.
     costs: The CPU seconds of each cached result that was asked for, by its key.
+    warnings: Those of each training that was asked for.
     spent: The CPU seconds that making such results has taken in this process.
   """
 
@@ -49,6 +50,7 @@ class Lab:
     self.folder, self.seed = folder, experiment.config.seed
     self.model_keys: set[str] = set()
     self.costs: dict[str, float] = {}
+    self.warnings: list[str] = []
     self.spent = 0.0
     self._experiment = experiment
     self._counts = sharing.Store(_SHARED_LINKS)
@@ -128,7 +130,9 @@ class Lab:
       model, texts = self._latest[key], self.files(setup.data).texts
       return facts | {name: model.score_tokens(path) for name, path in texts.items()}
 
-    return self.remember(key, make)
+    found = self.remember(key, make)
+    self.warnings += found["warnings"]
+    return found
 
   def scores(self, setup: Setup, text: str = "test") -> np.ndarray:
     """Returns the log10 probability of each event of the valid, test or other text."""

@@ -92,7 +92,7 @@ def _section(
   summary = design.heading(name).partition("\n")[0]
   parts = [
     f"### {name}\n",
-    f"{escaped(summary)} {escaped(_corpus(experiment))}\n",
+    f"{escaped(summary)} {escaped(experiment.corpus_sentence())}\n",
     f"```sh\n{_command(name, facts['overrides'])}\n```\n",
     *runner.claims_markdown(items),
   ]
@@ -104,17 +104,6 @@ def _section(
       item.save(file := plots / f"{name}_{item.name}.png")
       parts.append(f"![{escaped(item.title)}]({plots.name}/{file.name})\n")
   return parts
-
-
-def _corpus(experiment: Experiment) -> str:
-  config = experiment.config
-  corpora = config.corpora if "corpora" in config else [config.corpus]
-  text = f"Corpus: {' and '.join(corpora)}"
-  if config.train_words:
-    text += f", the first {config.train_words:,} words of each training file"
-  if config.min_count > 1:
-    text += f", without words seen under {config.min_count} times"
-  return f"{text}."
 
 
 def _command(name: str, overrides: Mapping[str, Any]) -> str:

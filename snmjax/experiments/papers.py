@@ -13,13 +13,13 @@ LEAVE_ONE_OUT = {
   "model.meta.table_size": 200_000_000,
   "model.fit.loss": "poisson",
   "model.fit.leave_one_out": True,
-  "model.fit.max_events": 30_000_000,
   "model.fit.epochs": 1,
 }
 SNM_BILLION_WORD = {"corpus": BILLION_WORD, **LEAVE_ONE_OUT}
+SNM_EVENTS = 30_000_000
 # A skip-gram model has up to 100 features an event, so it learns from a sample.
 SNM_SKIP = {"events": 250_000}
-SNM_SKIP_PAPER = SNM_BILLION_WORD | {"events": 30_000_000}
+SNM_SKIP_PAPER = {**SNM_BILLION_WORD, "events": SNM_EVENTS}
 TINY_SNM = {"model.meta.table_size": 200_000}
 
 # Pickhardt et al. keep singletons, and train on 80% of the sentences, drawn at random.
@@ -46,6 +46,7 @@ MAXENT_PAPER = {"corpus": BILLION_WORD, **MAXENT_TRAINING}
 # Parikh et al., Section 5. They neither temper the steps nor cap a small slice's rank.
 PLRE_DEFAULT = {"corpora": ("ptb", "russian"), "train_words": 3_500_000, "min_count": 2}
 PLRE_PAPER = {"min_count": 2, "model.nmf.beta": 1.0, "model.nmf.cells_per_rank": 1}
+RUSSIAN = {"russian", "news-commentary-ru", "wmt13-ru"}
 PLRE_SMALL = PLRE_PAPER | {"corpora": ("apnews", "news-commentary-ru")}
 PLRE_LARGE = PLRE_PAPER | {"corpora": ("gigaword", "wmt13-ru")}
 # The ranks that they choose among: their shares of each corpus's vocabulary.

@@ -6,6 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from snmjax.errors import Error, choices
+
 Row = Mapping[str, Any]
 
 
@@ -40,6 +42,8 @@ class Results:
   ) -> "Table":
     """Returns a table with a column of `metric` for each value of `across`."""
     lines: dict[tuple[Any, ...], dict[str, Any]] = {}
+    if self.rows and not self.distinct(across):
+      raise Error(f"No row has the label {across}. {choices(across, self.rows[0])}")
     for row in self.rows:
       labels = {label: row.get(label) for label in down}
       value = row[across]

@@ -85,6 +85,7 @@ class _Plan:
 
   def run(self, workdir: pathlib.Path) -> Results:
     experiment, rows, costs = self.experiment, [], dict[str, float]()
+    warnings: list[str] = []
     (workdir / "cells").mkdir(parents=True, exist_ok=True)
     settings = experiment.config.to_dict() | {"model": experiment.model}
     records.write_json(workdir / "config.json", settings)
@@ -98,6 +99,7 @@ class _Plan:
         records.write_json(path, record := self._measured(cell, key))
       rows.append(records.plain(cell.labels) | record["metrics"])
       costs |= record["cpu_seconds"]
+      warnings += record["warnings"]
     _write_metrics(workdir, rows)
     facts = {
       "name": experiment.name,
@@ -107,19 +109,37 @@ class _Plan:
       "versions": records.versions(),
     }
     records.write_json(workdir / "run.json", facts)
-    write_report(experiment, Results(rows), workdir)
+    _write_report(experiment, Results(rows), self._remarks(warnings), workdir)
     return Results(rows)
+
+  def _remarks(self, warnings: Sequence[str]) -> list[str]:
+    """Returns what a reader should know of this run before its figures."""
+    remarks = [self.experiment.corpus_sentence()]
+    changes = [f"{k}={v}" for k, v in self.overrides.items() if k != "data_dir"]
+    if changes:
+      remarks.append(
+        f"Overrides: {', '.join(changes)}. Claims are worded for the default and the "
+        "paper's settings, and may not fit these."
+      )
+    return remarks + [f"Warning: {warning}" for warning in dict.fromkeys(warnings)]
 
   def _measured(self, cell: Cell, key: str) -> dict[str, Any]:
     lab = self.lab
     lab.costs.clear()
+    lab.warnings.clear()
     start, spent = timing.cpu_seconds(), lab.spent
     metrics = records.plain(cell.measure(lab, *cell.arguments))
+    if not isinstance(metrics, dict):
+      raise Error(
+        f"The cell {cell.labels} returned {metrics!r:.40}. Return a dict of figures, "
+        'such as {"test": 141.2}.'
+      )
     own = timing.cpu_seconds() - start - (lab.spent - spent)
     return {
       "labels": cell.labels,
       "metrics": metrics,
       "cpu_seconds": {key: own, **lab.costs},
+      "warnings": list(lab.warnings),
       "versions": records.versions(),
     }
 
@@ -151,11 +171,12 @@ def claims_markdown(items: Sequence[Table | Plot | Claim]) -> list[str]:
   return table + [f"{escaped(note)}\n" for note in dict.fromkeys(notes)]
 
 
-def write_report(
-  experiment: Experiment, results: Results, workdir: pathlib.Path
+def _write_report(
+  experiment: Experiment, results: Results, remarks: list[str], workdir: pathlib.Path
 ) -> None:
   items = report_of(experiment, results)
-  parts = [f"# {escaped(experiment.name)}\n", *claims_markdown(items)]
+  parts = [f"# {escaped(experiment.name)}\n"]
+  parts += [f"{escaped(remark)}\n" for remark in remarks] + claims_markdown(items)
   for item in items:
     if isinstance(item, Table):
       parts.append(item.markdown())

@@ -207,7 +207,7 @@ def read_corpus(
   if overlap.is_copied(held, text):
     progress.log.warning(
       "Most of %s is in the training text too, and a model fitted on it would do badly "
-      "on new text. It is ignored. Give --heldout other text, or leave it out.",
+      "on new text. It is ignored. Give other held-out text, or none.",
       heldout.name,
     )
     return Corpus(text, vocabulary, spans)
