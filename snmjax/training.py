@@ -1,6 +1,7 @@
 """From text and a config to a model."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ from snmjax.model import Model, training_size
 from snmjax.scale import checkpoints, disk
 from snmjax.scale.resources import Resources
 from snmjax.text import corpus as corpora
-from snmjax.text import sources
+from snmjax.text import overlap, sources
 from snmjax.text.reader import Reader
 from snmjax.text.sources import TextLike
 from snmjax.text.tokenizer import Tokenizer
@@ -54,6 +55,8 @@ def train(
 
   with resources.opened(), contextlib.ExitStack() as stack:
     corpus = corpora.read_corpus(files, heldout_file, tokenizer, settings.text)
+    if heldout_file is not None:
+      corpus = _without_copied_heldout(corpus, heldout_file.name)
     size = training_size(corpus.text)
     progress.log.info(
       "Read %s words in %s sentences. The vocabulary has %s words.",
@@ -66,6 +69,17 @@ def train(
       stack.enter_context(checkpoints.recording(identity, resources.checkpoint_after))
     scorer = family.fit(corpus, settings)
   return Model(settings.to_dict(), Reader(tokenizer, corpus.vocabulary), scorer, size)
+
+
+def _without_copied_heldout(corpus: corpora.Corpus, name: str) -> corpora.Corpus:
+  if corpus.heldout is None or not overlap.is_copied(corpus.heldout, corpus.text):
+    return corpus
+  progress.log.warning(
+    "Most of %s is in the training text too, and a model fitted on it would do badly "
+    "on new text. It is ignored. Give other held-out text, or none.",
+    name,
+  )
+  return dataclasses.replace(corpus, heldout=None)
 
 
 def _identity(corpus: corpora.Corpus, settings: "ConfigDict") -> str:

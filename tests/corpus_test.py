@@ -132,5 +132,8 @@ def test_given_heldout_text_is_kept_and_adds_no_words():
 def test_heldout_text_copied_from_the_training_text_is_ignored(
   train, heldout, is_ignored, caplog
 ):
-  assert (helpers.corpus_of(train, heldout).heldout is None) == is_ignored
+  given, alone = (
+    snmjax.train(train, text, "snm5").score(helpers.TEST) for text in (heldout, None)
+  )
+  assert np.array_equal(given, alone) == is_ignored
   assert ("in the training text too" in caplog.text) == is_ignored

@@ -173,3 +173,15 @@ def test_a_wrong_command_is_found(script, message):
 def test_wrong_python_and_links_are_found(check, page, message):
   with pytest.raises(pytest.fail.Exception, match=message):
     check(page)
+
+
+@pytest.mark.parametrize("name", design.names())
+def test_an_experiment_opens_with_figures_of_its_results(name):
+  page = (ROOT / "docs/results.md").read_text("utf-8")
+  section = page.partition(f"### {name}\n")[2].partition("\n##")[0]
+  result = re.search(
+    r"Takes \d+ CPU \w+\. Result:(.*?)(\n\n|$)", design.heading(name), re.S
+  )
+  figures = re.findall(r"\d+\.\d+", result[1])
+  assert figures or "CPU seconds" in result[1]
+  assert [figure for figure in figures if figure not in section] == []

@@ -9,6 +9,7 @@ import pytest
 import snmjax
 from snmjax import progress
 from snmjax.counts import builder, lookup
+from snmjax.counts import table as tables
 from snmjax.features.pattern import Pattern
 from snmjax.scale import memory, paging, workspace
 from tests import helpers
@@ -90,10 +91,10 @@ def test_a_spilled_table_is_searched_a_window_at_a_time(request, monkeypatch):
     table = builder.count(pattern, corpus.text, half).table
     return lookup.match(pattern, table, corpus.text, np.arange(len(corpus.text)))
 
-  want, spans, find = matched(), [], builder.Table.find_rows
+  want, spans, find = matched(), [], tables._find_rows
   request.getfixturevalue("sweeper").window = 1000
   monkeypatch.setattr(
-    builder.Table, "find_rows", lambda t, k: spans.append(np.ptp(k)) or find(t, k)
+    tables, "_find_rows", lambda *all_: spans.append(np.ptp(all_[-1])) or find(*all_)
   )
   np.testing.assert_equal(matched(), want)
   assert max(spans) < 2**64 // 4

@@ -76,13 +76,13 @@ def of_sources(lab: ex.Lab, setup: ex.Setup) -> dict[str, Any]:
 def report(config: ConfigDict, results: ex.Results) -> ex.Report:
   yield results.pivot("Test perplexity", ["features", "set"], "model")
   for (features, meta), published in _PUBLISHED.items():
-    pooled, tagged = results.where(features=features, set=meta).values(
-      "pooled", "tagged"
-    )
+    pooled, tagged, both = results.where(features=features, set=meta).values(*_SOURCES)
     yield ex.Claim(
       f"Corpus tags improve the {meta} {features}",
       published,
       "{:.1f} to {:.1f}",
       (pooled, tagged),
       tagged < pooled,
+      "The paper has two large sources; counts are sparser in many small ones. With "
+      f"the pooled features kept too, the {meta} {features} gives {both:.1f}.",
     )

@@ -35,8 +35,8 @@ python -m experiments.results --runs=runs    # From the finished workdirs alone.
 
 The papers trained on millions to billions of words of other text, so compare ratios and
 not perplexities. Where a paper says "little" or "comparable", the threshold in a claim
-is ours. Each figure is from one seed. Times are CPU seconds on two Xeon cores; other
-work on the machine inflates them, by as much as twice.
+is ours. Each figure is from one seed. Times are CPU seconds on two AMD EPYC cores
+(AVX2); other work on the machine inflates them, by as much as twice.
 
 The verdicts are exploratory. Wordings, thresholds and scales were revised with results
 in view, mostly to follow a paper more closely. The cells that look into a failed claim

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import progress
 from snmjax.errors import Error
 from snmjax.host import arrays, hashing, parallel
-from snmjax.text import events, overlap, reader, scanner, streams
+from snmjax.text import events, reader, scanner, streams
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 from snmjax.text.sources import Source
 from snmjax.text.tokenizer import Tokenizer
@@ -204,13 +203,6 @@ def read_corpus(
     return Corpus(text, vocabulary, spans)
   held = reader.Reader(tokenizer, vocabulary).read(heldout)
   _require_words(heldout, held.word_T)
-  if overlap.is_copied(held, text):
-    progress.log.warning(
-      "Most of %s is in the training text too, and a model fitted on it would do badly "
-      "on new text. It is ignored. Give other held-out text, or none.",
-      heldout.name,
-    )
-    return Corpus(text, vocabulary, spans)
   return Corpus(text, vocabulary, spans, held)
 
 
