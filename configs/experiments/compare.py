@@ -2,8 +2,8 @@
 
 snmjax experiment --config=compare --workdir=runs/compare
 
-Takes 12 minutes of CPU time (measured on a shared machine). Result: kn5 141.2, the
-papers' models 121.4 to 171.1, gated 116.0, gated_large 86.3 and gated_cache 73.5.
+Takes 25 CPU minutes. Result: kn5 141.2, the papers' models 121.4 to 171.1, gated 116.0,
+gated_large 86.29 and gated_cache 73.49.
 
 gated_large and gated_cache hold a small network. gated_cache and snm10_skip_sentence
 read earlier test sentences, so they do not compare with the rest.

@@ -2,8 +2,8 @@
 
 snmjax experiment --config=families --workdir=runs/families
 
-Takes 33 seconds of CPU time (measured on a shared machine). Result: the best is gated
-on ptb and gated on sotu.
+Takes 6 CPU minutes. Result: gated is best on both, with 115.5 against kn5's 140.8 on
+ptb, and 83.51 against 102.8 on sotu.
 
 To add corpora, put their folders in data_dir and list them in corpora.
 """

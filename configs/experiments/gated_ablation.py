@@ -5,8 +5,8 @@ snmjax experiment --config=gated_ablation --workdir=runs/gated_ablation
 The default scale uses the first 300,000 words of each corpus, and trains the network
 for two epochs. `--config.scale=paper` uses all the text and the named configs' epochs.
 
-Takes 3 minutes of CPU time. Result: on PTB, Kneser-Ney gives 189.1, gated 152.1,
-gated_large 124.3 and gated_cache 102.3.
+Takes 8 CPU minutes. Result: on PTB, Kneser-Ney gives 189.1, gated 152.2, gated_large
+124.3 and gated_cache 102.4.
 """
 
 import re

@@ -2,8 +2,8 @@
 
 snmjax experiment --config=glm_protocol --workdir=runs/glm_protocol
 
-Takes 118 CPU seconds. Result: by the paper's protocol too, the 5-gram GLM loses, by
-9.0%. It gains 1.3% once far words are dropped first.
+Takes 2 CPU minutes. Result: by the paper's protocol too, the 5-gram GLM loses, by 9.0%.
+It gains 1.3% once far words are dropped first.
 
 The paper splits sentences at random, keeps singletons, and scores sampled five-word
 sequences. This changes each in turn, and then the weights. Last, it adds a term that

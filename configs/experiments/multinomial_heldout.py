@@ -2,8 +2,8 @@
 
 snmjax experiment --config=multinomial_heldout --workdir=runs/multinomial_heldout
 
-Takes 29 seconds of CPU time (measured on a shared machine). Result: 157.0 with 1,000
-words, 147.6 with 33,000 and 147.4 with 70,000.
+Takes 58 CPU seconds. Result: 157.0 with 1,000 words, 147.6 with 33,000 and 147.4 with
+70,000.
 """
 
 from collections.abc import Iterator

@@ -2,8 +2,8 @@
 
 snmjax experiment --config=multinomial_meta --workdir=runs/multinomial_meta
 
-Takes 54 seconds of CPU time (measured on a shared machine). Result: the 5-gram gives
-159.9 unadjusted, 134.2 unlexicalised, and 132.1 lexicalised after one epoch.
+Takes 16 CPU minutes. Result: the 5-gram gives 171.2 unadjusted, 147.6 unlexicalised,
+and 146.6 lexicalised after one epoch.
 
 The default leaves out the paper's largest table.
 """

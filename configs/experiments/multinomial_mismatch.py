@@ -3,8 +3,8 @@
 snmjax experiment --config=multinomial_mismatch --workdir=runs/multinomial_mismatch \\
   --config.data_dir=DIR
 
-Takes 16 seconds of CPU time (measured on a shared machine). Result: held-out training
-203.7, leave-one-out 228.7, no adjustment 283.5.
+Takes 2 CPU minutes. Result: held-out training 264.1, leave-one-out 284.5, no adjustment
+352.5. On repeated text, leave-one-out gives 834.1.
 
 data_dir holds brown/: one text file for each source, and valid and test texts (named
 like news.valid.txt) that most sources are unlike. The default is the Brown corpus by

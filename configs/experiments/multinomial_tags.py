@@ -3,8 +3,8 @@
 snmjax experiment --config=multinomial_tags --workdir=runs/multinomial_tags \\
   --config.data_dir=DIR
 
-Takes 25 seconds of CPU time (measured on a shared machine). Result: tags take the
-5-gram from 228.1 to 214.7.
+Takes 6 CPU minutes. Result: tags take the unlexicalised 5-gram from 288.5 to 277.1, and
+the lexicalised one from 262.6 to 257.6.
 
 data_dir holds brown/: one text file for each source, and valid and test texts (named
 like news.valid.txt) that most sources are unlike. The default is the Brown corpus by

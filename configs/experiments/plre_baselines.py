@@ -3,7 +3,7 @@
 snmjax experiment --config=plre_baselines --workdir=runs/plre_baselines \\
   --config.data_dir=DIR
 
-Takes 219 CPU seconds. Result: untempered PLRE 141.7 against int-MKN's 147.9 in English,
+Takes 4 CPU minutes. Result: untempered PLRE 141.7 against int-MKN's 147.9 in English,
 and 251.4 against 265.5 in Russian, where 1,024 classes give 244.9.
 
 data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add

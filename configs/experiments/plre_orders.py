@@ -3,7 +3,7 @@
 snmjax experiment --config=plre_orders --workdir=runs/plre_orders \\
   --config.data_dir=DIR
 
-Takes 178 CPU seconds. Result: gains of 4.74%, 5.15% and 4.86% in English, and 7.02%,
+Takes 3 CPU minutes. Result: gains of 4.74%, 5.15% and 4.86% in English, and 7.02%,
 6.96% and 6.08% in Russian.
 
 data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add

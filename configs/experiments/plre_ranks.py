@@ -2,7 +2,7 @@
 
 snmjax experiment --config=plre_ranks --workdir=runs/plre_ranks
 
-Takes 118 CPU seconds. Result: as published, 148.7 at rank 1, 142.2 at rank 10 and 143.1
+Takes 2 CPU minutes. Result: as published, 148.7 at rank 1, 142.2 at rank 10 and 143.1
 at rank 50, against int-MKN's 147.9.
 
 The bigram and the trigram have one rank. `plre3` departs from the paper twice: it caps

@@ -3,8 +3,8 @@
 snmjax experiment --config=plre_times --workdir=runs/plre_times \\
   --config.data_dir=DIR
 
-Takes 122 CPU seconds. Result: a trigram takes 14 CPU seconds a million words, in
-English and in Russian.
+Takes 2 CPU minutes. Result: a trigram takes 17 CPU seconds a million words in English,
+and 16 in Russian.
 
 data_dir holds russian/ with train.txt, valid.txt and test.txt; without it, add
 --config.corpora=ptb. For the paper's scale it holds apnews/, news-commentary-ru/,

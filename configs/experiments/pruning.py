@@ -2,8 +2,8 @@
 
 snmjax experiment --config=pruning --workdir=runs/pruning
 
-Takes 43 seconds of CPU time (measured on a shared machine). Result: with a tenth of its
-entries in 8 bits, kn5 gives 157.9 in 1.8 MB, and gated 135.0 in 8.2 MB.
+Takes 66 CPU seconds. Result: with a tenth of its entries in 8 bits, kn5 gives 157.9 in
+1.82 MB, and gated 135.0 in 8.19 MB.
 """
 
 import itertools

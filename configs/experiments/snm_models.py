@@ -2,8 +2,7 @@
 
 snmjax experiment --config=snm_models --workdir=runs/snm_models
 
-Takes 151 seconds of CPU time (measured on a shared machine). Result: SNM10-skip 133.3,
-KN5 141.2, and a mixture of all 122.3.
+Takes 8 CPU minutes. Result: SNM10-skip 128.6, KN5 141.2, and a mixture of all 119.1.
 
 SBO is stupid back-off, and HSME is MaxEnt with a softmax factored by class.
 """

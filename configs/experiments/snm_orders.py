@@ -2,8 +2,8 @@
 
 snmjax experiment --config=snm_orders --workdir=runs/snm_orders
 
-Takes 78 seconds of CPU time (measured on a shared machine). Result: at order 5, SNM
-143.1, KN 141.2 and Katz 173.5; at order 8, SNM 142.5 and KN 140.8.
+Takes 2 CPU minutes. Result: at order 5, SNM 143.0, KN 141.2 and Katz 173.5; at order 8,
+SNM 142.4 and KN 140.8.
 
 The paper's Kneser-Ney has one discount for all orders; ours is modified Kneser-Ney. It
 fits the mixtures on the test text, and we on the valid text.

@@ -2,8 +2,8 @@
 
 snmjax experiment --config=snm_sentences --workdir=runs/snm_sentences
 
-Takes 45 seconds of CPU time (measured on a shared machine). Result: SNM10-skip falls
-from 165.4 to 151.4 in domain, and from 186.9 to 170.9 out of it.
+Takes 11 CPU minutes. Result: SNM10-skip falls from 128.6 to 123.2 in domain, and from
+202.7 to 201.2 out of it.
 
 The default's features across sentences are lighter than the paper's: each word of the
 last three sentences. `snm10_skip_sentence` also reads its own sentence, and has the

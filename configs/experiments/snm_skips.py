@@ -2,8 +2,7 @@
 
 snmjax experiment --config=snm_skips --workdir=runs/snm_skips
 
-Takes 104 seconds of CPU time (measured on a shared machine). Result: joint 183.1,
-interpolated 167.4; with held-out training, 167.4 and 166.2.
+Takes 4 CPU minutes. Result: joint 130.1, interpolated 132.0, and KN5 alone 141.2.
 """
 
 from collections.abc import Iterator

@@ -2,8 +2,8 @@
 
 snmjax experiment --config=snm_times --workdir=runs/snm_times
 
-Takes 36 seconds of CPU time (measured on a shared machine). Result: KN5 trains in 0.5
-CPU seconds, SNM5 in 18.0 and SNM10-skip in 16.4.
+Takes 52 CPU seconds. Result: KN5 trains in 0.79 CPU seconds, SNM5 in 5.55 and
+SNM10-skip in 35.02.
 """
 
 from collections.abc import Iterator
