@@ -8,7 +8,8 @@ install_wheel() {
     "${PYTHON:-python3}" -m venv "$environment"
   fi
   source "$environment/bin/activate"
-  unset PYTHONPATH
+  # Bytecode is written on first use. Without it, every command starts seconds later.
+  unset PYTHONPATH PYTHONDONTWRITEBYTECODE
   export PIP_DISABLE_PIP_VERSION_CHECK=1
 
   # setuptools never prunes build/, so building in place could ship a deleted module.
