@@ -1,0 +1,49 @@
+"""Each named config keeps its perplexity on the start of the Penn Treebank."""
+
+import functools
+
+import pytest
+import treebank
+
+import snmjax
+from snmjax import config
+
+LINES = {"train": 1000, "valid": 200, "test": 200}
+TOLERANCE = 0.01  # For rounding, which differs between processors and JAX versions.
+PINNED = {
+  "class3": 219.62,
+  "gated": 168.81,
+  "gated_cache": 111.61,
+  "gated_large": 161.13,
+  "glm5": 176.90,
+  "glm5_paper": 197.91,
+  "katz5": 200.27,
+  "kn5": 184.72,
+  "maxent5": 186.00,
+  "maxent5_class": 191.60,
+  "maxent5_exact": 188.27,
+  "maxent5_nce": 190.43,
+  "maxent5_skip": 183.33,
+  "plre3": 182.33,
+  "plre4": 183.02,
+  "snm10_skip": 175.06,
+  "snm10_skip_sentence": 168.14,
+  "snm5": 178.50,
+  "snm5_loo": 187.04,
+  "snm5_skip": 181.06,
+  "stupid5": 370.58,
+}
+
+
+@functools.cache
+def lines(split):
+  return treebank.penn[split].strip().splitlines()[: LINES[split]]
+
+
+@pytest.mark.parametrize("name", sorted({*config.names(), *PINNED}))
+def test_perplexity_is_as_pinned(name):
+  model = snmjax.train(lines("train"), heldout=lines("valid"), config=name)
+  got = model.evaluate(lines("test")).perplexity
+  assert name in PINNED, f'Add this line to PINNED: "{name}": {got:.2f},'
+  # A gain fails too: it may be a leak, and a stale pin would hide a later loss.
+  assert got == pytest.approx(PINNED[name], rel=TOLERANCE)
