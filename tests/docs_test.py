@@ -1,9 +1,10 @@
-"""The docs' commands parse, their Python compiles, and their links lead somewhere."""
+"""The docs' commands and Python run, and their links lead somewhere."""
 
 import ast
 import pathlib
 import re
 import shlex
+import shutil
 
 import pytest
 
@@ -11,11 +12,14 @@ import snmjax
 from snmjax import config
 from snmjax.cli import main, options
 from snmjax.experiments import design
+from tests import docs_runner
+from tests.docs_runner import FENCED
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# The results' commands are the named experiments, which experiments_test.py runs.
+RUN = [page for page in PAGES if page.name != "results.md"]
 CONFIGS = sorted(ROOT.glob("configs/**/[!_]*.py"))
-FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 PLACEHOLDER = re.compile(r"[A-Z_]{2,}")  # Such as FLAGS.
 
 
@@ -24,7 +28,7 @@ def named(path):
 
 
 def blocks(page, *languages):
-  return [code for language, code in FENCED.findall(page) if language in languages]
+  return [b.code for b in docs_runner.blocks(page) if b.language in languages]
 
 
 def commands(script):
@@ -113,6 +117,51 @@ def test_a_page(path):
   check_commands(page)
   check_python(page)
   check_links(page, path.parent)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+  docs_runner.write_files(folder := tmp_path_factory.mktemp("files"))
+  return folder
+
+
+@pytest.fixture
+def folder(files, tmp_path, monkeypatch):
+  monkeypatch.chdir(shutil.copytree(files, tmp_path / "page"))
+  return pathlib.Path.cwd()
+
+
+@pytest.mark.parametrize("path", RUN, ids=named)
+def test_the_examples_of_a_page_run(path, folder):
+  docs_runner.run(path.read_text("utf-8"))
+
+
+def test_examples_run_in_order_with_pipes_unless_marked(folder):
+  docs_runner.run(
+    "```sh\necho the | snmjax score --model=model.snm | cut -f1 > score.txt\n```\n"
+    "<!-- Not run: it is an example. -->\n```sh\nrm score.txt\n```\n"
+    "1. A step:\n\n   ```python\n   score = float(open('score.txt').read())\n   ```\n"
+    "```python\nopen('twice.txt', 'w').write(str(2 * score))\n```"
+  )
+  want = 2 * snmjax.load("model.snm").score("the")[0]
+  assert float((folder / "twice.txt").read_text()) == pytest.approx(want, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+  ("language", "code", "message"),
+  [
+    ("sh", "snmjax info --model=missing.snm", "missing.snm"),
+    ("sh", "snmjax info --model=missing.snm | cat && ls\nls", "missing.snm"),
+    ("sh", "python script.py", "python: command not found"),
+    ("sh", "echo file://localhost/a", "names another machine"),
+    ("python", "model.next_words('a', best=3)", "unexpected keyword argument 'best'"),
+    ("python", "def get_config():\n  return {'family': 1}", "must define get_config"),
+  ],
+)
+def test_an_example_that_fails_is_found(language, code, message, folder, capfd):
+  with pytest.raises(pytest.fail.Exception, match="Line 3") as failure:
+    docs_runner.run(f"Text\n```{language}\n{code}\n```")
+  assert message in str(failure.value).partition("\n")[0] + capfd.readouterr().err
 
 
 @pytest.mark.parametrize("path", CONFIGS, ids=named)
