@@ -6,7 +6,7 @@ import pytest
 import treebank
 
 import snmjax
-from snmjax import config
+from tests import surface
 
 LINES = {"train": 1000, "valid": 200, "test": 200}
 TOLERANCE = 0.01  # For rounding, which differs between processors and JAX versions.
@@ -40,7 +40,7 @@ def lines(split):
   return treebank.penn[split].strip().splitlines()[: LINES[split]]
 
 
-@pytest.mark.parametrize("name", sorted({*config.names(), *PINNED}))
+@pytest.mark.parametrize("name", sorted({*surface.named("configs"), *PINNED}))
 def test_perplexity_is_as_pinned(name):
   model = snmjax.train(lines("train"), heldout=lines("valid"), config=name)
   got = model.evaluate(lines("test")).perplexity
