@@ -18,6 +18,7 @@ EXTRAS["test-ctc"] = [*EXTRAS["ctc"], "pytest"]
 EXTRAS["test"] = [
   *EXTRAS["all"],
   "hypothesis",
+  "import-linter",
   "ipython",
   "mypy~=2.4.1",  # Pinned like ruff: a new release brings new complaints.
   "nbformat",

@@ -15,7 +15,7 @@ from absl import app, flags
 import snmjax
 from snmjax import progress
 from snmjax.features import fingerprints
-from snmjax.formats import atomic
+from snmjax.files import atomic
 from snmjax.host import arrays, parallel
 from snmjax.host.native import kernel
 from snmjax.models.backoff.interpolated import Interpolated

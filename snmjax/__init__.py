@@ -7,42 +7,68 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from snmjax.models import registry as _registry
+
 if TYPE_CHECKING:
-  from snmjax.config import get_config as get_config
-  from snmjax.document import Document as Document
+  from snmjax.api import load as load
+  from snmjax.api import mix as mix
+  from snmjax.api import train as train
   from snmjax.errors import Error as Error
-  from snmjax.loading import load as load
-  from snmjax.mixing import mix as mix
-  from snmjax.mixing import mix_scores as mix_scores
-  from snmjax.mixing import mix_weights as mix_weights
   from snmjax.model import Model as Model
-  from snmjax.rescoring import rescore as rescore
-  from snmjax.scale.resources import Resources as Resources
+  from snmjax.models.family import Family as Family
+  from snmjax.models.gated.channels.kind import ChannelKind as ChannelKind
+  from snmjax.models.registry import register as register
+  from snmjax.models.settings import get_config as get_config
+  from snmjax.runtime.resources import Resources as Resources
+  from snmjax.tasks.document import Document as Document
   from snmjax.tasks.export import write_arpa as write_arpa
+  from snmjax.tasks.mix import mix_scores as mix_scores
+  from snmjax.tasks.mix import mix_weights as mix_weights
   from snmjax.tasks.prune import prune as prune
+  from snmjax.tasks.rescore import rescore as rescore
   from snmjax.tasks.update import update as update
   from snmjax.text.json_lines import JsonLines as JsonLines
-  from snmjax.training import train as train
 
 # Each name loads on first use, so that a command pays only for what it needs.
 _MODULES = {
-  "Document": "document",
+  "ChannelKind": "models.gated.channels.kind",
+  "Document": "tasks.document",
   "Error": "errors",
+  "Family": "models.family",
   "JsonLines": "text.json_lines",
   "Model": "model",
-  "Resources": "scale.resources",
-  "get_config": "config",
-  "load": "loading",
-  "mix": "mixing",
-  "mix_scores": "mixing",
-  "mix_weights": "mixing",
+  "Resources": "runtime.resources",
+  "get_config": "models.settings",
+  "load": "api",
+  "mix": "api",
+  "mix_scores": "tasks.mix",
+  "mix_weights": "tasks.mix",
   "prune": "tasks.prune",
-  "rescore": "rescoring",
-  "train": "training",
+  "register": "models.registry",
+  "rescore": "tasks.rescore",
+  "train": "api",
   "update": "tasks.update",
   "write_arpa": "tasks.export",
 }
 __all__ = list(_MODULES)
+
+# Ours are offered as entry points are, but without the scan of installed packages.
+for _name in (
+  "backoff",
+  "class",
+  "gated",
+  "glm",
+  "maxent",
+  "mixture",
+  "packed",
+  "plre",
+  "snm",
+):
+  _package = {"class": "class_ngram"}.get(_name, _name)
+  _registry.offer(_registry.FAMILIES, _name, f"snmjax.models.{_package}.family:FAMILY")
+for _name, _module in ("counts", "counted"), ("cache", "cache"), ("line", "cache"):
+  _reference = f"snmjax.models.gated.channels.{_module}:{_name.upper()}"
+  _registry.offer(_registry.CHANNELS, _name, _reference)
 
 
 def __getattr__(name: str) -> Any:

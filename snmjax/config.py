@@ -1,18 +1,15 @@
-"""Finds, overrides and checks ml-collections configs."""
+"""Finds and overrides ml-collections configs."""
 
 import ast
-import copy
 import os
 import pathlib
 import runpy
 import traceback
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from snmjax import errors, models
+from snmjax import errors
 from snmjax.errors import Error
-from snmjax.features import extractors
-from snmjax.features.pattern import MAX_ORDER
 
 if TYPE_CHECKING:  # Scoring needs no config, and the import takes 50 ms.
   from ml_collections import ConfigDict
@@ -67,17 +64,21 @@ def names(folder: pathlib.Path = FOLDER) -> list[str]:
   return sorted(path.stem for path in folder.glob("[!_]*.py"))
 
 
-def get_config(name: str | os.PathLike, folder: pathlib.Path = FOLDER) -> "ConfigDict":
-  """Returns a fresh copy of a named config, or runs a Python file's get_config()."""
+def get_config(
+  name: str | os.PathLike, folder: pathlib.Path = FOLDER, also: Iterable[str] = ()
+) -> "ConfigDict":
+  """Returns a fresh copy of a named config, or runs a Python file's get_config().
+
+  `also` lists other names that the user may have meant.
+  """
   from ml_collections import ConfigDict
 
   name = os.fspath(name)
   if name in names(folder):
     return runpy.run_path(str(folder / f"{name}.py"))["get_config"]()
   if not name.endswith(".py"):
-    raise Error(
-      f"There is no config named {name}. {errors.choices(name, names(folder))}"
-    )
+    known = errors.choices(name, {*names(folder), *also})
+    raise Error(f"There is no config named {name}. {known}")
   if not os.path.isfile(name):
     raise Error(f"{name}: no such config file. Check the path.")
   try:
@@ -142,43 +143,3 @@ def _converted(value: Any, kind: type, may_be_none: bool) -> Any:
   if kind is int and value != int(value):
     raise ValueError(value)
   return kind(value) if kind in (int, float) else value
-
-
-def resolve(
-  config: "str | os.PathLike | ConfigDict", values: Mapping[str, Any]
-) -> "ConfigDict":
-  """Returns a model's config with overrides, having checked its shared keys."""
-  from ml_collections import ConfigDict
-
-  if isinstance(config, str | os.PathLike):
-    config = get_config(config)
-  if not isinstance(config, ConfigDict) or "family" not in config:
-    raise Error(
-      "A model's config must be a name, a file or a ConfigDict with a family. Start "
-      'from a named one, such as snmjax.get_config("kn5").'
-    )
-  config = override(copy.deepcopy(config), values)
-  _check_keys(config)
-  text = config.text
-  errors.require(
-    1 <= config.order <= MAX_ORDER, "order", config.order, f"1 to {MAX_ORDER}"
-  )
-  errors.require(0 <= config.seed < 2**31, "seed", config.seed, f"0 to {2**31 - 1}")
-  errors.require(text.min_count >= 1, "text.min_count", text.min_count, "1 or more")
-  size = text.max_vocab
-  errors.require(size is None or size >= 0, "text.max_vocab", size, "a number of words")
-  errors.require_choice("text.blank_lines", text.blank_lines, ("boundary", "sentence"))
-  if "extractors" in config:  # A pipe reads only once, and a model outlives the file.
-    config.extractors = extractors.text_of(config.extractors)
-  return config
-
-
-def _check_keys(config: "ConfigDict") -> None:
-  """Refuses a key that the family lacks: setting one on a ConfigDict is silent."""
-  errors.require_choice("family", config.family, models.FAMILIES)
-  model = models.FAMILIES[config.family].config
-  known, given = flat(get_config(model)), flat(config)
-  for key in given.keys() - known.keys():
-    raise Error(f"The config has no key {key}. {errors.choices(key, known)}")
-  for key in known.keys() - given.keys():
-    raise Error(f'The config lacks {key}. Start from snmjax.get_config("{model}").')

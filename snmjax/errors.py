@@ -10,6 +10,10 @@ class Error(ValueError):
   """Bad input or settings. The message names the cause and the remedy."""
 
 
+class MissingExtension(Error):
+  """A model needs a family or a kind of channel that is not registered."""
+
+
 class Terminated(BaseException):
   """SIGTERM. Unlike Ctrl-C, it leaves a run's checkpoints for the next one."""
 

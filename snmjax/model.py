@@ -1,41 +1,26 @@
 """A trained model, as users hold it."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from snmjax.document import Document
-from snmjax.formats import model_file, stored
+from snmjax.files import archive
+from snmjax.formats import stored
 from snmjax.host import parallel
-from snmjax.models.base import Scorer
+from snmjax.models.bundle import Bundle
 from snmjax.models.explanation import Reason
 from snmjax.tasks import evaluate, generate, scoring
+from snmjax.tasks.document import Document
 from snmjax.tasks.evaluate import Comparison, Evaluation
 from snmjax.text import json_lines, sources
-from snmjax.text.events import Text
-from snmjax.text.reader import Reader
 from snmjax.text.sources import TextLike
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model:
-  """A language model of any family. `snmjax.train` and `snmjax.load` make one.
-
-  Attributes:
-    config: The settings that it was trained with, as a plain dict.
-    reader: Its tokeniser and vocabulary.
-    scorer: Its distribution over word ids.
-    training: The size of its training text.
-  """
-
-  config: dict[str, Any]
-  reader: Reader
-  scorer: Scorer
-  training: dict[str, Any]
+class Model(Bundle):
+  """A language model of any family. `snmjax.train` and `snmjax.load` make one."""
 
   @property
   def vocabulary(self) -> list[str]:
@@ -105,10 +90,6 @@ class Model:
     """Returns the variant with raw scores, which are faster, if the model has one."""
     return dataclasses.replace(self, scorer=self.scorer.unnormalized())
 
-  @functools.cached_property
-  def generator(self) -> generate.Generator:
-    return generate.Generator(self.reader, self.scorer)
-
   def next_probs(self, context: str = "") -> np.ndarray:
     """Returns the probability of each word of `vocabulary` after <s> and `context`."""
     return self.scorer.distribution(self.reader.context(context))
@@ -123,7 +104,7 @@ class Model:
       prefix: Keeps the words that begin with it. Their probabilities do not change.
       top: How many to return; 0 for all.
     """
-    return self.generator.next_words(self.reader.context(context), prefix, top)
+    return self.document().next_words(context, prefix, top)
 
   def explain(self, context: str, word: str) -> list[Reason]:
     """Returns the rows and channels that give `word` its probability, largest first."""
@@ -153,7 +134,9 @@ class Model:
       max_tokens: Cuts a sentence after drawing this many.
     """
     sampling = generate.Sampling(count, seed, temperature, top_k, max_tokens)
-    return list(self.generator.sentences(prompt, sampling))
+    return list(
+      generate.Generator(self.reader, self.scorer).sentences(prompt, sampling)
+    )
 
   def info(self) -> dict[str, Any]:
     """Returns what `snmjax info` prints about the model itself."""
@@ -168,21 +151,14 @@ class Model:
 
   def save(self, path: str | os.PathLike) -> None:
     """Writes one file. If that fails, what was at `path` is left whole."""
-    model_file.save(self, path)
+    archive.save(*stored.flatten(self), path)
 
   def __reduce__(self) -> tuple[Any, ...]:
     # The stored form leaves out caches, some of which cannot be pickled.
-    found: list[np.ndarray] = []
-    return stored.unflatten, (stored.flatten(self, found), found)
+    return stored.unflatten, (*stored.flatten(self), Model)
 
   def __repr__(self) -> str:
     family, order = self.config["family"], self.config["order"]
     return (
       f"<snmjax.Model: {family}, order {order}, {len(self.reader.vocabulary):,} words>"
     )
-
-
-def training_size(text: Text) -> dict[str, int]:
-  """Returns what `Model.training` holds for a text."""
-  words = int(np.count_nonzero(text.word_T))  # Only </s> has the id 0.
-  return {"words": words, "sentences": len(text) - words}

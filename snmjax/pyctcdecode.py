@@ -10,13 +10,12 @@ import pathlib
 from collections.abc import Collection, Sequence
 from typing import Any
 
-import snmjax
-from snmjax import errors, kenlm
+from snmjax import api, errors, kenlm
 from snmjax.errors import Error
 
 _ctc: Any = errors.optional_import("pyctcdecode", "Decoding", "ctc")
 
-ModelLike = str | os.PathLike | snmjax.Model | kenlm.Model
+ModelLike = str | os.PathLike | api.Model | kenlm.Model
 
 
 class LanguageModel(_ctc.LanguageModel):

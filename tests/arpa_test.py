@@ -16,7 +16,7 @@ from hypothesis import strategies
 
 import snmjax
 from snmjax.cli import main
-from snmjax.formats import model_file
+from snmjax.files import archive
 from snmjax.text import streams
 from tests import arpa_helpers as arpa
 from tests import damage, helpers
@@ -101,7 +101,7 @@ def test_a_pipe(tmp_path):
 @pytest.mark.skipif(not os.path.exists("/dev/fd"), reason="needs /dev/fd")
 def test_a_piped_model_file_gets_advice():
   reading, writing = os.pipe()
-  os.write(writing, model_file.MAGIC + bytes(64))
+  os.write(writing, archive.MAGIC + bytes(64))
   os.close(writing)
   with pytest.raises(snmjax.Error, match="save it to disk"):
     snmjax.load(f"/dev/fd/{reading}")

@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import snmjax
+from snmjax import testing
 from snmjax.models.backoff import counting, discounting, smoothing, tuning
-from tests import helpers, matrix_test
+from snmjax.runtime.run import IN_MEMORY
+from tests import helpers
 
 LINES = helpers.markov_lines(1500, words=150)
 CONTEXTS = [context for context, _ in helpers.events_of([*helpers.TEST[:5], "w0 w0"])]
@@ -158,9 +160,9 @@ def test_tuning_minimises_the_models_own_cross_entropy(interpolate):
   assert perplexity < plain.evaluate(helpers.VALID).perplexity
 
   corpus, size = helpers.corpus_of(LINES, helpers.VALID), len(tuned.vocabulary)
-  orders = list(counting.count(corpus.text, size, 3, True, (0, 0, 1)))[::-1]
+  orders = list(counting.count(IN_MEMORY, corpus.text, size, 3, True, (0, 0, 1)))[::-1]
   discount_Ox3 = np.array([level.discounts for level in tuned.scorer.levels])
-  evidence = tuning.gather(orders, corpus.heldout)
+  evidence = tuning.gather(IN_MEMORY, orders, corpus.heldout)
   loss = tuning.cross_entropy(discount_Ox3, evidence, size, interpolate)
   assert np.exp(loss) == pytest.approx(perplexity, rel=1e-4)
 
@@ -173,7 +175,7 @@ def test_tuning_needs_no_heldout_text(lines):
     model.scorer.ngram_tables[2].links
     == train(lines=lines).scorer.ngram_tables[2].links
   )
-  matrix_test.assert_sound(model, helpers.TEST[:1])
+  testing.assert_sound(model, helpers.TEST[:1])
 
 
 def test_a_class_model_is_kneser_ney_on_classes_times_emissions():
@@ -217,7 +219,7 @@ def test_every_variant_is_sound(lines, method, interpolate, cutoffs, order):
     cutoffs=cutoffs,
     order=order,
   )
-  matrix_test.assert_sound(model, [lines[0], "a b b a"])
+  testing.assert_sound(model, [lines[0], "a b b a"])
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 
 import snmjax
-from snmjax import config, training
+from snmjax import config
 from snmjax.cli import main, report
+from snmjax.models.settings import resolve
+from snmjax.tasks import train as training
 from tests import helpers
 
 TRAIN = "train --train=train.txt --config=kn5"
@@ -106,7 +108,7 @@ def test_help(command, output_of):
 def test_the_help_of_a_config_lists_flags_that_give_it_back(name, output_of):
   listed = shlex.split(output_of(f"train --config={name} --help").partition("\n")[2])
   keys = dict(flag.removeprefix("--config.").split("=", 1) for flag in listed)
-  given, wanted = (config.flat(config.resolve(name, some)) for some in (keys, {}))
+  given, wanted = (config.flat(resolve(name, some)) for some in (keys, {}))
   assert {"family", *keys} == wanted.keys()
   assert str(given).replace("\\n", "").replace(" ", "") == (
     str(wanted).replace("\\n", "").replace(" ", "")

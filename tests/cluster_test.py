@@ -14,7 +14,8 @@ import pytest
 import snmjax
 from snmjax.cli import main
 from snmjax.counts import builder, shuffle
-from snmjax.scale import cluster
+from snmjax.runtime import cluster
+from snmjax.runtime.run import IN_MEMORY
 from tests import helpers
 
 
@@ -138,9 +139,11 @@ def test_a_worker_may_die_midway(client, tmp_path):
       os.kill(os.getpid(), signal.SIGKILL)
     return honest(text, event_N)
 
-  with snmjax.Resources(cluster=client, shared_dir=f"file://{tmp_path}").opened():
-    got = builder.count(pattern, corpus.text, witness=fatal)
-  want = builder.count(pattern, corpus.text, witness=honest)
+  with snmjax.Resources(
+    cluster=client, shared_dir=f"file://{tmp_path}"
+  ).opened() as run:
+    got = builder.count(run, pattern, corpus.text, witness=fatal)
+  want = builder.count(IN_MEMORY, pattern, corpus.text, witness=honest)
   assert list(tmp_path.iterdir()) == [marker]
   np.testing.assert_equal(vars(got.table), vars(want.table))
   np.testing.assert_array_equal(got.distinct_L, want.distinct_L)

@@ -4,6 +4,7 @@ import pytest
 
 import snmjax
 from snmjax import config
+from snmjax.models.settings import resolve
 
 
 @pytest.mark.parametrize(
@@ -19,7 +20,7 @@ from snmjax import config
   ],
 )
 def test_a_string_is_read_as_its_keys_type(key, given, want):
-  got = config.flat(config.resolve("snm5", {key: given}))[key]
+  got = config.flat(resolve("snm5", {key: given}))[key]
   assert (got, type(got)) == (want, type(want))
 
 
@@ -50,12 +51,12 @@ def test_a_key_that_the_family_lacks_is_refused():
   settings = snmjax.get_config("kn5")
   settings.text.mincount = 2
   with pytest.raises(snmjax.Error, match=r"Did you mean text\.min_count"):
-    config.resolve(settings, {})
+    resolve(settings, {})
 
 
 def test_the_callers_config_is_left_alone():
   settings = snmjax.get_config("kn5")
-  assert config.resolve(settings, {"order": 2}).order == 2
+  assert resolve(settings, {"order": 2}).order == 2
   assert settings.order == 5
 
 
@@ -64,7 +65,7 @@ def test_a_config_file(tmp_path):
   path.write_text(
     "import snmjax\ndef get_config():\n  return snmjax.get_config('kn5')\n"
   )
-  assert config.resolve(path, {}) == snmjax.get_config("kn5")
+  assert resolve(path, {}) == snmjax.get_config("kn5")
 
 
 @pytest.mark.parametrize(
@@ -78,4 +79,4 @@ def test_a_config_file(tmp_path):
 def test_a_bad_config_file(source, message, tmp_path):
   (tmp_path / "mine.py").write_text(source)
   with pytest.raises(snmjax.Error, match=message):
-    config.resolve(tmp_path / "mine.py", {})
+    resolve(tmp_path / "mine.py", {})

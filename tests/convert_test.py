@@ -4,16 +4,15 @@ import numpy as np
 import pytest
 
 import snmjax
-from snmjax.models import hooks
 from tests import helpers
 
 
 def assert_converts_exactly(model):
-  backoff = hooks.exact_backoff(model.scorer)
+  backoff = helpers.exact_backoff(model.scorer)
   text = model.reader.read(snmjax.text.sources.Lines([*helpers.TEST, "w1 new w2"]))
   want = model.scorer.log_probs(text)
   np.testing.assert_allclose(backoff.log_probs(text), want, atol=1e-5)
-  assert hooks.exact_backoff(backoff) is backoff
+  assert helpers.exact_backoff(backoff) is backoff
 
 
 @pytest.mark.parametrize("lines", [helpers.TRAIN, ["w1"]])
@@ -37,4 +36,4 @@ def test_snm_with_corpus_tags(tmp_path, keep_pooled):
 
 def test_skip_grams_have_no_backoff_form():
   model = snmjax.train(helpers.VALID, config="snm5_skip", overrides={"fit.epochs": 0})
-  assert hooks.exact_backoff(model.scorer) is None
+  assert helpers.exact_backoff(model.scorer) is None

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import snmjax
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text import corpus, streams
 from tests import helpers
 
@@ -96,7 +97,7 @@ def test_setting_text_aside_loses_none_and_invents_no_context(joiner):
   words = [f"w{number}" for number in range(3000)]
   lines = joiner.join(" ".join(words[at : at + 6]) for at in range(0, 3000, 6))
   whole = helpers.corpus_of(lines.splitlines())
-  split = whole.with_heldout(10_000, block_events=60)
+  split = whole.with_heldout(IN_MEMORY, 10_000, block_events=60)
   assert len(split.heldout) == pytest.approx(len(whole.text) / 10, rel=0.1)
   assert split.sources == [range(len(split.text))]
   both_T = np.concatenate([split.text.word_T, split.heldout.word_T])
@@ -109,13 +110,13 @@ def test_setting_text_aside_loses_none_and_invents_no_context(joiner):
 
 def test_given_heldout_text_is_kept_and_adds_no_words():
   given = helpers.corpus_of(helpers.TRAIN, ["unheard"])
-  assert given.with_heldout(8) is given
+  assert given.with_heldout(IN_MEMORY, 8) is given
   # Beside what could be set aside it is very short, so blocks are added after it.
-  topped_up = given.with_heldout(100)
+  topped_up = given.with_heldout(IN_MEMORY, 100)
   assert topped_up.heldout.word_T[:2].tolist() == given.heldout.word_T.tolist()
   assert len(topped_up.heldout) + len(topped_up.text) == len(given.text) + 2
   enough = helpers.corpus_of(helpers.TRAIN, helpers.VALID)
-  assert enough.with_heldout(1000) is enough
+  assert enough.with_heldout(IN_MEMORY, 1000) is enough
   assert given.heldout.word_T.tolist() == [1, 0]
 
 

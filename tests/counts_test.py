@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from snmjax.counts import builder, lookup, shuffle, spelling
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text.events import Text
 from tests import helpers
 
@@ -52,7 +53,9 @@ def test_counts_witnesses_and_blocks(spec, any_partitioning):
     return text.word_T[event - left] if is_visible else f"nothing before {event}"
 
   witness = builder.word_to_the_left(pattern)
-  counts = builder.count(pattern, text, span, witness=witness, block_events=100)
+  counts = builder.count(
+    IN_MEMORY, pattern, text, span, witness=witness, block_events=100
+  )
   for value_L, sort in [
     (counts.count_L, lambda event: event),
     (counts.distinct_L, word_to_the_left),
@@ -94,7 +97,7 @@ def test_look_ups_find_just_what_was_counted(counted, queried, start):
   patterns = [*map(Pattern.ngram, range(1, 5)), Pattern.parse("[2..4]")]
   train, test = Text.from_words(counted), Text.from_words(queried)
   span = range(start % len(test), len(test))
-  tables = [builder.count(pattern, train).table for pattern in patterns]
+  tables = [builder.count(IN_MEMORY, pattern, train).table for pattern in patterns]
   matches = lookup.match_all(patterns, tables, test, span)
   for pattern, table, match in zip(patterns, tables, matches, strict=True):
     links = as_dict(table, np.arange(table.links))
@@ -108,8 +111,10 @@ def test_look_ups_find_just_what_was_counted(counted, queried, start):
 
 def test_ngram_tables_spell_their_rows():
   corpus = helpers.corpus_of(TEXT_LINES)
-  counts = [builder.count(Pattern.ngram(order), corpus.text) for order in (1, 2, 3)]
-  *_, context_RxK = spelling.contexts([level.table for level in counts])
+  counts = [
+    builder.count(IN_MEMORY, Pattern.ngram(order), corpus.text) for order in (1, 2, 3)
+  ]
+  *_, context_RxK = spelling.contexts(IN_MEMORY, [level.table for level in counts])
   table, words = counts[-1].table, corpus.vocabulary.words
   ngram_LxK = spelling.ngrams(table, context_RxK, range(table.rows))
   got = {

@@ -17,7 +17,8 @@ import pytest
 
 import snmjax
 from snmjax.models.backoff import tuning
-from snmjax.models.gated import gate_training, network_training
+from snmjax.models.gated.gate import training as gate_training
+from snmjax.models.gated.network import training as network_training
 from snmjax.models.glm import learning
 from snmjax.models.maxent import hierarchical, stochastic
 from snmjax.models.plre import nmf

@@ -12,6 +12,7 @@ import snmjax
 from snmjax import config
 from snmjax.cli import main, options
 from snmjax.experiments import design
+from snmjax.models import settings
 from tests import docs_runner
 from tests.docs_runner import FENCED
 
@@ -59,7 +60,7 @@ def check_command(arguments):
     ]
   options.parse(name, values, rest)
   if "config" in values and not re.fullmatch(r"[A-Z]+|.*\.py", values.config):
-    resolve = design.resolve if name == "experiment" else config.resolve
+    resolve = design.resolve if name == "experiment" else settings.resolve
     resolve(values.config, options.overrides(values))
 
 

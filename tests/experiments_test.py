@@ -16,11 +16,14 @@ from hypothesis import strategies as st
 import snmjax
 from snmjax import config as configs
 from snmjax import experiments as ex
-from snmjax import provenance, training
+from snmjax import provenance
 from snmjax.cli import main
-from snmjax.counts import builder, sharing
+from snmjax.counts import builder
 from snmjax.experiments import design, measures, page, records, sequences
 from snmjax.features.pattern import Pattern
+from snmjax.runtime.memo import Memo
+from snmjax.runtime.run import Run
+from snmjax.tasks import train as training
 from tests import helpers
 
 SPLITS = {"train": helpers.TRAIN, "valid": helpers.VALID, "test": helpers.TEST}
@@ -184,15 +187,15 @@ def test_counts_are_shared_only_for_the_same_text_and_pattern():
     helpers.corpus_of(lines).text for lines in (helpers.TRAIN, helpers.TEST)
   )
   bigram = Pattern.ngram(2)
-  with sharing.using(sharing.Store(most_links=10_000)):
-    counts = builder.count(bigram, one)
-    assert builder.count(bigram, helpers.corpus_of(helpers.TRAIN).text) is counts
-    assert builder.count(bigram, one, range(9)).count_L.sum() == 9
-    witness = builder.word_to_the_left(bigram)
-    assert builder.count(bigram, one, witness=witness).distinct_L is not None
-    assert builder.count(bigram, other).count_L.sum() == len(other)
-  with sharing.using(sharing.Store(most_links=1)):
-    assert builder.count(bigram, one) is not builder.count(bigram, one)
+  run = Run(memo=Memo(10_000, lambda counts: counts.table.links))
+  counts = builder.count(run, bigram, one)
+  assert builder.count(run, bigram, helpers.corpus_of(helpers.TRAIN).text) is counts
+  assert builder.count(run, bigram, one, range(9)).count_L.sum() == 9
+  witness = builder.word_to_the_left(bigram)
+  assert builder.count(run, bigram, one, witness=witness).distinct_L is not None
+  assert builder.count(run, bigram, other).count_L.sum() == len(other)
+  run = Run(memo=Memo(1, lambda counts: counts.table.links))
+  assert builder.count(run, bigram, one) is not builder.count(run, bigram, one)
 
 
 def test_the_billion_word_layout_and_vocabulary(tmp_path):

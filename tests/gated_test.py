@@ -16,12 +16,15 @@ from hypothesis import strategies as st
 
 import snmjax
 from snmjax.cli import main
-from snmjax.features import classes as clustering
-from snmjax.models.gated import cache, gate_training, network
-from snmjax.models.gated.counted import Counted
-from snmjax.models.gated.expert import Scene
-from snmjax.models.gated.stage import Stage
+from snmjax.counts import classes as clustering
+from snmjax.models.gated.channels import cache
+from snmjax.models.gated.channels.counted import Counted
+from snmjax.models.gated.channels.expert import Scene
+from snmjax.models.gated.gate import training
+from snmjax.models.gated.gate.stage import Stage
+from snmjax.models.gated.network import experts
 from snmjax.models.recurrent import lstm, unrolling
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text import sources, streams
 from snmjax.text.events import Text
 from tests import helpers
@@ -149,9 +152,7 @@ def test_training_and_scoring_compute_the_same_model():
   model = model_of("every kind")
   scorer, text = model.scorer, text_of(model, helpers.TEST)
   stages = jax.device_put(scorer.observe(text, range(len(text))))
-  loss = gate_training.loss(
-    [s.gate for s in scorer.stages], stages, scorer.uses_within_K
-  )
+  loss = training.loss([s.gate for s in scorer.stages], stages, scorer.uses_within_K)
   assert np.exp(loss) == pytest.approx(
     model.evaluate(helpers.TEST).perplexity, rel=1e-4
   )
@@ -159,12 +160,12 @@ def test_training_and_scoring_compute_the_same_model():
 
 def test_the_host_runs_the_lstm_that_jax_trained():
   model = model_of("every kind")
-  (expert,) = (e for e in model.scorer.words.experts if isinstance(e, network.Network))
+  (expert,) = (e for e in model.scorer.words.experts if isinstance(e, experts.Network))
   text, params = text_of(model, helpers.TEST), expert.params
   event_T, (weight, bias) = np.arange(len(text)), params["input"]
-  symbol_T = network.last_symbols(text, event_T, expert.symbol_V)
+  symbol_T = experts.last_symbols(text, event_T, expert.symbol_V)
   input_Tx1x3H = (params["embedding"][symbol_T] @ weight + bias)[:, None]
-  state = lstm.State(*np.zeros((2, 1, len(params["recurrent"])), np.float32))
+  state = lstm.Memory(*np.zeros((2, 1, len(params["recurrent"])), np.float32))
   keeps_Tx1 = (text.reach_T > 1)[:, None]
   _, want = unrolling.unroll(params["recurrent"], input_Tx1x3H, keeps_Tx1, state)
   got = expert.queries(text, range(5, len(text)))
@@ -381,7 +382,9 @@ def class_likelihood(text, class_V):
 def test_the_exchange_algorithm_reaches_a_local_optimum():
   corpus = helpers.corpus_of(helpers.TRAIN)
   size = len(corpus.vocabulary)
-  start, end = (clustering.cluster(corpus.text, size, [6], 0, n)[6] for n in (0, 10))
+  start, end = (
+    clustering.cluster(IN_MEMORY, corpus.text, size, [6], 0, n)[6] for n in (0, 10)
+  )
   best = class_likelihood(corpus.text, end)
   assert best > class_likelihood(corpus.text, start)
   assert np.flatnonzero(end == 0).tolist() == [0]

@@ -17,7 +17,7 @@ from snmjax.experiments import design, sequences
 from snmjax.host import arrays
 from snmjax.models.backoff import discounting
 from snmjax.models.glm import buckets, learning
-from snmjax.models.glm.model import Glm, Weights, gather_evidence
+from snmjax.models.glm.model import Glm, Routing, gather_evidence
 from snmjax.text.events import Text
 from tests import helpers
 
@@ -157,7 +157,7 @@ def test_any_weights_sum_to_one_and_score_as_jax_trains_them():
   log_PxBxO = np.random.default_rng(0).normal(size=(8, buckets.COUNT, 5))
   weight_PxBxO = np.exp(log_PxBxO).astype(np.float32)
   parts = weight_PxBxO[..., 0], weight_PxBxO[..., 2:], weight_PxBxO[..., 1]
-  scorer = Glm(nodes, Weights(*(arrays.frozen(part.copy()) for part in parts)))
+  scorer = Glm(nodes, Routing(*(arrays.frozen(part.copy()) for part in parts)))
   found = gather_evidence(nodes, text, range(len(text)))
   got_N = jax.jit(learning.log_probs)(log_PxBxO, found, nodes[0].table.links)
   np.testing.assert_allclose(got_N, scorer.log_probs(text), rtol=1e-4)

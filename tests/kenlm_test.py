@@ -121,14 +121,14 @@ def test_states_are_values():
 @SETTINGS
 @hypothesis.given(strategies.integers(0, 10**6))
 def test_damaged_offsets_stay_in_bounds(seed):
-  rng, found = np.random.default_rng(seed), []
-  tree = stored.flatten(helpers.trained("kn5"), found)
+  rng = np.random.default_rng(seed)
+  tree, found = stored.flatten(helpers.trained("kn5"))
   found = [array.copy() for array in found]
   for array in found:
     if array.dtype.kind in "iu" and array.itemsize >= 4:
       byte_B = array.reshape(-1).view(np.uint8)
       byte_B[rng.integers(len(byte_B), size=20)] = rng.integers(256, size=20)
-  model = kenlm.Model(stored.unflatten(tree, found))
+  model = kenlm.Model(stored.unflatten(tree, found, snmjax.Model))
   assert_same(model.score_batch(TEST), map(model.score, TEST))
 
 

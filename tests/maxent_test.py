@@ -13,9 +13,7 @@ import pytest
 from hypothesis import strategies
 
 import snmjax
-from snmjax import config as configs
 from snmjax import experiments as ex
-from snmjax import models
 from snmjax.errors import Error
 from snmjax.experiments import design, papers
 from snmjax.features import fingerprints
@@ -30,6 +28,8 @@ from snmjax.models.maxent import (
 )
 from snmjax.models.maxent.model import MaxEnt
 from snmjax.models.maxent.problem import Weights, is_skip
+from snmjax.models.settings import resolve
+from snmjax.runtime.run import IN_MEMORY
 from tests import helpers
 
 LINES = helpers.TRAIN[:40]
@@ -47,7 +47,7 @@ FEATURES = {
 
 
 def settings(overrides):
-  return configs.resolve("maxent5", {"order": 3, **overrides})
+  return resolve("maxent5", {"order": 3, **overrides})
 
 
 def train(overrides, lines=helpers.TRAIN, heldout=helpers.VALID):
@@ -97,8 +97,10 @@ def dense_gradient(problem, slope_TxV):
 
 
 def assert_matches_dense(corpus, config):
-  problems, text = fit.problems_of(corpus, config), corpus.heldout
-  model = MaxEnt([problem.factor(random_weights(problem)) for problem in problems])
+  problems, text = fit.problems_of(IN_MEMORY, corpus, config), corpus.heldout
+  model = MaxEnt(
+    [problem.factor(IN_MEMORY, random_weights(problem)) for problem in problems]
+  )
   want_TxV, *of_classes = [dense_probs(p, random_weights(p), text) for p in problems]
   for prob_TxC in of_classes:  # Eq. 2.
     want_TxV = want_TxV * prob_TxC[:, problems[0].class_W]
@@ -142,7 +144,9 @@ def test_a_cut_off_keeps_the_frequent_ngrams():
     for context, word in helpers.events_of(LINES)
     if len(context) > 1
   )
-  (problem,) = fit.problems_of(helpers.corpus_of(LINES), settings({"cutoff.ngrams": 3}))
+  (problem,) = fit.problems_of(
+    IN_MEMORY, helpers.corpus_of(LINES), settings({"cutoff.ngrams": 3})
+  )
   kept = sorted(count for count in counts.values() if count >= 3)
   assert kept and sorted(problem.count_K[problem.slots[2]]) == kept
 
@@ -168,7 +172,7 @@ def paper_slopes(loss, ratio_TxC):
 @pytest.mark.parametrize("loss", ["sampled_softmax", "nce", "importance"])
 def test_sampled_gradients_follow_the_papers_equations(loss):
   corpus, rng = helpers.corpus_of(LINES), np.random.default_rng(0)
-  (problem,) = fit.problems_of(corpus, settings(FEATURES["skips"]))
+  (problem,) = fit.problems_of(IN_MEMORY, corpus, settings(FEATURES["skips"]))
   weights, event_T = random_weights(problem), rng.permutation(len(corpus.text))
   draw = candidates.unigram_noise(problem, 7, rng)
   outcome_TxC = draw(corpus.text.word_T[event_T], rng)
@@ -195,7 +199,7 @@ def test_sampled_gradients_follow_the_papers_equations(loss):
 
 
 def test_noise_is_unshared_and_follows_the_unigrams():
-  (problem,) = fit.problems_of(helpers.corpus_of(LINES), settings({}))
+  (problem,) = fit.problems_of(IN_MEMORY, helpers.corpus_of(LINES), settings({}))
   rng = np.random.default_rng(0)
   draw = candidates.unigram_noise(problem, 50, rng)
   noise_NxK = draw(np.zeros(2000, np.int32), rng)[:, 1:]
@@ -206,7 +210,7 @@ def test_noise_is_unshared_and_follows_the_unigrams():
 
 def test_bands_give_every_event_the_words_of_its_class():
   corpus = helpers.corpus_of([" ".join(f"w{i % 400}" for i in range(900))])
-  (problem,) = fit.problems_of(corpus, settings({}))
+  (problem,) = fit.problems_of(IN_MEMORY, corpus, settings({}))
   class_W = np.digitize(np.arange(402) * 7 % 402, [1, 5, 100]).astype(np.int32)
   problem = dataclasses.replace(problem, class_W=class_W)
   bands = list(candidates.whole_groups(problem, np.arange(901)))
@@ -234,7 +238,7 @@ def test_one_batch_of_exact_softmax_is_one_dense_step(optimizer, monkeypatch):
   monkeypatch.setattr(stochastic, "_LEAST_STEPS", 1)
   own = {"fit.optimizer": optimizer, "fit.batch_size": 10_000, "fit.learning_rate": 0.1}
   config, corpus = settings(FEATURES["classes"] | own), helpers.corpus_of(LINES)
-  for trainer in fit.trainers_of(corpus, config):
+  for trainer in fit.trainers_of(IN_MEMORY, corpus, config):
     weights = random_weights(trainer.problem)
     state = trainer.init()._replace(weights=weights, epochs=np.float32(2))
     moved = trainer.epoch(state, range(len(corpus.text)), seed=0).weights
@@ -249,8 +253,8 @@ def test_one_batch_of_exact_softmax_is_one_dense_step(optimizer, monkeypatch):
 def test_lbfgs_reaches_the_optimum_of_the_dense_likelihood():
   corpus = helpers.corpus_of([*LINES, "<unk>"])
   config = settings({"fit.loss": "softmax", "cutoff.ngrams": 2})
-  (trainer,) = fit.trainers_of(corpus, config)
-  assert isinstance(trainer, hierarchical.Trainer)
+  (trainer,) = fit.trainers_of(IN_MEMORY, corpus, config)
+  assert isinstance(trainer, hierarchical.LbfgsTrainer)
   state = trainer.init()
   for _ in range(6):
     state = trainer.epoch(state, range(len(corpus.text)), seed=0)
@@ -260,10 +264,10 @@ def test_lbfgs_reaches_the_optimum_of_the_dense_likelihood():
 
 def test_an_epoch_is_pure_and_shards_are_averaged():
   corpus, config = helpers.corpus_of(helpers.TRAIN), settings({"fit.shards": 3})
-  trainers = fit.trainers_of(corpus, config)
+  trainers = fit.trainers_of(IN_MEMORY, corpus, config)
   start = [trainers[0].init()]
-  run = training.Run(start, np.array(0), [], np.array(0), np.array(np.inf))
-  mixed = training.mixed_epoch(trainers, run, config)
+  run = training.Descent(start, np.array(0), [], np.array(0), np.array(np.inf))
+  mixed = training.mixed_epoch(IN_MEMORY, trainers, run, config)
 
   trainers, start = pickle.loads(pickle.dumps((trainers, start)))
   alone = [
@@ -345,11 +349,11 @@ def test_nce_holds_z_steadier_than_sampled_softmax():
 def test_an_ngram_model_has_an_equal_backoff_form():
   scorer = helpers.trained("maxent5").scorer
   text = helpers.corpus_of(helpers.TRAIN, helpers.TEST + LINES).heldout
-  got_T = backoff_form.exact_backoff(scorer).log_probs(text)
+  got_T = backoff_form.exact_backoff(IN_MEMORY, scorer).log_probs(text)
   np.testing.assert_allclose(got_T, scorer.log_probs(text), atol=1e-4)
-  assert backoff_form.exact_backoff(scorer.unnormalized()) is None
+  assert backoff_form.exact_backoff(IN_MEMORY, scorer.unnormalized()) is None
   skips = train({"fit.epochs": 0, "extractors": SKIPS})
-  assert backoff_form.exact_backoff(skips.scorer) is None
+  assert backoff_form.exact_backoff(IN_MEMORY, skips.scorer) is None
 
 
 def cells_of(name, folder, **overrides):
@@ -363,7 +367,7 @@ def cells_of(name, folder, **overrides):
 def test_feature_parity_gives_both_families_the_same_patterns(features, tmp_path):
   lab, cells = cells_of("feature_parity", tmp_path, features=(features,))
   setups = [cell.arguments[0] for cell in cells if "+" not in cell.labels["model"]]
-  first, *others = (set(models.patterns(lab.settings(setup))) for setup in setups)
+  first, *others = (set(fit.patterns_of(lab.settings(setup))) for setup in setups)
   assert others and all(other == first for other in others)
   assert max(pattern.context_words for pattern in first) == 4  # Section 4.
 
@@ -398,8 +402,8 @@ def test_a_paired_wer_is_the_one_that_rescore_reports(tmp_path):
 
 def test_damaged_tables_are_read_within_bounds():
   corpus, rng = helpers.corpus_of(LINES), np.random.default_rng(0)
-  (problem,) = fit.problems_of(corpus, settings(FEATURES["skips"]))
-  factor = problem.factor(random_weights(problem))
+  (problem,) = fit.problems_of(IN_MEMORY, corpus, settings(FEATURES["skips"]))
+  factor = problem.factor(IN_MEMORY, random_weights(problem))
 
   def noise(array):
     return np.frombuffer(rng.bytes(array.nbytes), array.dtype)

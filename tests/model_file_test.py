@@ -11,7 +11,8 @@ import xxhash
 from hypothesis import strategies as st
 
 import snmjax
-from snmjax.formats import atomic, model_file
+from snmjax.files import archive, atomic
+from snmjax.formats import loading, stored
 from tests import helpers
 
 PREAMBLE = struct.Struct("<8sIIQQ")
@@ -77,17 +78,21 @@ def test_row_keys_are_the_documented_fingerprints():
   assert got == [set(map(key, order)) for order in contexts]
 
 
+def load(path):
+  return loading.from_archive(archive.layout(path), path)
+
+
 def test_a_tree_of_values_and_arrays_comes_back(tmp_path, monkeypatch):
-  monkeypatch.setattr(model_file, "_PIECE_BYTES", 128)
+  monkeypatch.setattr(archive, "_PIECE_BYTES", 128)
   arrays = [
     np.arange(600, dtype=">i4").reshape(20, 30).T,
     np.zeros((0, 3), np.float16),
     np.array([True, False]),
   ]
   plain = {"array": "é", 3: [None, 1.5, -np.inf]}
-  model_file.save([plain, arrays], tmp_path / "tree")
-  model_file.verify(tmp_path / "tree")
-  got_plain, got_arrays = model_file.load(tmp_path / "tree")
+  archive.save(*stored.flatten([plain, arrays]), tmp_path / "tree")
+  file = archive.verify(tmp_path / "tree")
+  got_plain, got_arrays = stored.unflatten(file.header["root"], archive.arrays_of(file))
   assert got_plain == plain
   np.testing.assert_equal(got_arrays, arrays)
   with pytest.raises(snmjax.Error, match="holds no model"):
@@ -98,21 +103,21 @@ def test_a_tree_of_values_and_arrays_comes_back(tmp_path, monkeypatch):
 @hypothesis.given(st.integers(1, 40) | st.integers(1, 10**6))
 def test_a_cut_file_is_refused(data, written, size):
   with pytest.raises(snmjax.Error, match="cut short"):
-    model_file.load(written(data[: size % (len(data) - 1) or 1]))
+    load(written(data[: size % (len(data) - 1) or 1]))
 
 
 @DAMAGE
 @hypothesis.given(st.integers(0, 31) | st.integers(0, 10**6), st.integers(0, 7))
 def test_a_damaged_header_is_refused_on_loading(data, written, at, bit):
   with pytest.raises(snmjax.Error, match=r"damaged|cut short"):
-    model_file.load(written(flipped(data, at % first_array(data), bit)))
+    load(written(flipped(data, at % first_array(data), bit)))
 
 
 @DAMAGE
 @hypothesis.given(st.integers(0, 10**6), st.integers(0, 7))
 def test_any_flipped_bit_fails_verification(data, written, at, bit):
   with pytest.raises(snmjax.Error, match=r"damaged|cut short"):
-    model_file.verify(written(flipped(data, at % len(data), bit)))
+    archive.verify(written(flipped(data, at % len(data), bit)))
 
 
 def test_scoring_stays_in_bounds_whichever_array_is_noise(data, written):
@@ -138,14 +143,14 @@ def test_scoring_stays_in_bounds_whichever_array_is_noise(data, written):
 )
 def test_other_files_are_refused(data, written, change, message):
   with pytest.raises(snmjax.Error, match=message):
-    model_file.load(written(change(data)))
+    load(written(change(data)))
 
 
 def test_a_class_that_is_not_listed_is_never_built(data, written):
   header = data[PREAMBLE.size : first_array(data)].replace(b'"table"', b'"os/sy"')
   checksum = struct.pack("<Q", xxhash.xxh3_64_intdigest(data[:24] + header))
-  with pytest.raises(snmjax.Error, match="does not know"):
-    model_file.load(written(data[:24] + checksum + header + data[first_array(data) :]))
+  with pytest.raises(snmjax.Error, match="'os', which is not installed"):
+    load(written(data[:24] + checksum + header + data[first_array(data) :]))
 
 
 def test_a_full_disk_leaves_the_old_model(tmp_path, monkeypatch):

@@ -11,7 +11,9 @@ from snmjax import progress
 from snmjax.counts import builder, lookup
 from snmjax.counts import table as tables
 from snmjax.features.pattern import Pattern
-from snmjax.scale import memory, paging, workspace
+from snmjax.host import memory, paging
+from snmjax.runtime import workspace
+from snmjax.runtime.run import IN_MEMORY
 from tests import helpers
 
 pytestmark = pytest.mark.skipif(
@@ -20,17 +22,22 @@ pytestmark = pytest.mark.skipif(
 
 
 @pytest.fixture
-def sweeper(monkeypatch, tmp_path):
-  """That of a run in which everything spills. Its thread never wakes to help."""
+def run(monkeypatch, tmp_path):
+  """A run in which everything spills. Its thread never wakes to help."""
   monkeypatch.setattr(workspace, "_SMALL_BYTES", 64)
   monkeypatch.setattr(workspace, "_ARRAY_SHARE", 0)
   monkeypatch.setattr(paging, "_POLL_SECONDS", 1000)
-  with snmjax.Resources(memory="16M", temp_dir=tmp_path).opened():
-    yield workspace.current().sweeper
+  with snmjax.Resources(memory="16M", temp_dir=tmp_path).opened() as opened:
+    yield opened
 
 
-def test_mapped_pages_are_swept_out_and_come_back(sweeper):
-  before, array = memory.resident(), workspace.empty(1 << 24, np.int64)
+@pytest.fixture
+def sweeper(run):
+  return run.space.sweeper
+
+
+def test_mapped_pages_are_swept_out_and_come_back(run, sweeper):
+  before, array = memory.resident(), run.empty(1 << 24, np.int64)
   array[:] = 7
   sweeper.sweep()
   assert memory.resident() - before < array.nbytes // 2
@@ -45,8 +52,8 @@ def test_mapped_pages_are_swept_out_and_come_back(sweeper):
     lambda array, index_N: array.__setitem__(index_N, 1),
   ],
 )
-def test_scattered_use_never_holds_the_whole_array(sweeper, monkeypatch, use):
-  array = workspace.concatenate([np.zeros(1 << 20, np.int64)] * 16)
+def test_scattered_use_never_holds_the_whole_array(run, sweeper, monkeypatch, use):
+  array = run.concatenate([np.zeros(1 << 20, np.int64)] * 16)
   sweeper.sweep()
   sizes, check = [memory.resident()], sweeper.check
   sweeper._floor = sizes[0]
@@ -60,10 +67,10 @@ def test_scattered_use_never_holds_the_whole_array(sweeper, monkeypatch, use):
 @pytest.mark.parametrize("shape", [(900,), (300, 3)])
 @pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.int64, np.uint64])
 @pytest.mark.parametrize("size", [0, 1, 500])
-def test_a_spilled_array_acts_like_any_other(sweeper, shape, dtype, size):
+def test_a_spilled_array_acts_like_any_other(run, sweeper, shape, dtype, size):
   sweeper.window, rng = 500, np.random.default_rng(0)
   want = rng.random(shape)
-  got = workspace.concatenate([want])
+  got = run.concatenate([want])
   assert got.sweeper is sweeper
   index_N = rng.integers(-1, 250, size).astype(np.int64)
   index_N = index_N.clip(min=np.iinfo(dtype).min).astype(dtype)
@@ -87,16 +94,16 @@ def test_a_spilled_table_is_searched_a_window_at_a_time(request, monkeypatch):
   corpus, pattern = helpers.corpus_of(helpers.TRAIN), Pattern.ngram(3)
   half = range(len(corpus.text) // 2)
 
-  def matched():
-    table = builder.count(pattern, corpus.text, half).table
+  def matched(run):
+    table = builder.count(run, pattern, corpus.text, half).table
     return lookup.match(pattern, table, corpus.text, np.arange(len(corpus.text)))
 
-  want, spans, find = matched(), [], tables._find_rows
+  want, spans, find = matched(IN_MEMORY), [], tables._find_rows
   request.getfixturevalue("sweeper").window = 1000
   monkeypatch.setattr(
     tables, "_find_rows", lambda *all_: spans.append(np.ptp(all_[-1])) or find(*all_)
   )
-  np.testing.assert_equal(matched(), want)
+  np.testing.assert_equal(matched(request.getfixturevalue("run")), want)
   assert max(spans) < 2**64 // 4
 
 
@@ -104,10 +111,10 @@ def test_a_reservation_shrinks_the_allowance_and_names_enough(monkeypatch, caplo
   monkeypatch.setattr(memory, "available", lambda: 1 << 40)
 
   def allowance(budget, size):
-    with snmjax.Resources(memory=budget).opened():
-      before = workspace.current().allowance
-      workspace.reserve(size, "the weights", "count less")
-      return workspace.current().allowance / before
+    with snmjax.Resources(memory=budget).opened() as run:
+      before = run.space.allowance
+      run.reserve(size, "the weights", "count less")
+      return run.space.allowance / before
 
   assert allowance("40G", 20 << 30) < 0.51
   assert not caplog.text
@@ -118,8 +125,8 @@ def test_a_reservation_shrinks_the_allowance_and_names_enough(monkeypatch, caplo
   assert not caplog.text
 
 
-def test_passing_the_budget_is_reported_once(sweeper, caplog):
-  array = workspace.empty(1000, np.int64)
+def test_passing_the_budget_is_reported_once(run, sweeper, caplog):
+  array = run.empty(1000, np.int64)
   for _ in range(2):
     sweeper._floor = 0
     array[np.arange(5)] = 1

@@ -15,6 +15,7 @@ from snmjax.counts import spelling
 from snmjax.errors import Error
 from snmjax.experiments import design, ensembles
 from snmjax.models.plre import low_rank, nmf
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text.events import Text
 from tests import helpers
 
@@ -128,10 +129,10 @@ def test_any_text_matches_the_equations(lines, order, powers):
 def test_terms_keep_row_and_column_sums():
   levels = rich().scorer.levels
   lower, level = levels[1:]
-  contexts = list(spelling.contexts([level.table for level in levels]))
+  contexts = list(spelling.contexts(IN_MEMORY, [level.table for level in levels]))
   d, count_L = level.discount ** (1 / 3), level.count_L.astype(float)
   value_L = d * (count_L**0.7 - d * count_L**0.3)
-  total_R = level.table.row_sums(count_L)
+  total_R = level.table.row_sums(IN_MEMORY, count_L)
   ranks = set()
   for s, (last,) in enumerate(contexts[1]):
     row_I = np.flatnonzero(contexts[2][:, 1] == last)

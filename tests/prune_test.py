@@ -10,16 +10,17 @@ import numpy as np
 import pytest
 
 import snmjax
+from snmjax import testing
 from snmjax.cli import main
 from snmjax.counts import spelling
 from snmjax.features import fingerprints
-from snmjax.models import hooks
 from snmjax.models.backoff import graph, pruning
 from snmjax.models.packed import model as packed
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.tasks.prune import prune
 from snmjax.tasks.update import update
 from snmjax.text.events import Text
-from tests import helpers, matrix_test
+from tests import helpers
 
 GAPPED = "ngram_extractor { min_n: 3 max_n: 4 }"
 MODELS = {
@@ -42,9 +43,11 @@ def links(model):
 
 
 def assert_sound(model, sentences=(*helpers.TRAIN[:4], "w1 unheard w0 w0")):
-  matrix_test.assert_sound(model, sentences)
+  testing.assert_sound(model, sentences)
   tables = model.scorer.ngram_tables
-  for table, context_RxK in zip(tables, spelling.contexts(tables), strict=True):
+  for table, context_RxK in zip(
+    tables, spelling.contexts(IN_MEMORY, tables), strict=True
+  ):
     np.testing.assert_array_equal(fingerprints.context_keys(context_RxK), table.key_R)
 
 
@@ -80,7 +83,7 @@ def test_quantising_shrinks_the_file_and_can_be_repeated(tmp_path):
   quantized = prune(trained("kn5"), quantize_bits=6)
   quantized.save(tmp_path / "small")
   assert (tmp_path / "small").stat().st_size < 0.7 * (tmp_path / "whole").stat().st_size
-  assert hooks.exact_backoff(quantized.scorer) is quantized.scorer.unpacked
+  assert helpers.exact_backoff(quantized.scorer) is quantized.scorer.unpacked
   assert_sound(prune(quantized, keep=0.2))
 
 
@@ -96,9 +99,9 @@ def test_traffic_is_the_stationary_distribution():
   pair_VxV = np.linalg.matrix_power(step_PxP, 500)[0].reshape(size, size)
 
   tables = model.scorer.ngram_tables
-  ngram_L = graph.traffic(graph.build(model.scorer), 3).ngram_L
+  ngram_L = graph.traffic(IN_MEMORY, graph.build(IN_MEMORY, model.scorer), 3).ngram_L
   np.testing.assert_allclose(ngram_L[:size], pair_VxV.sum(axis=0), rtol=0.02)
-  context_Rx1 = list(spelling.contexts(tables))[1]
+  context_Rx1 = list(spelling.contexts(IN_MEMORY, tables))[1]
   bigram_Lx2 = spelling.ngrams(tables[1], context_Rx1, range(tables[1].rows))
   want_L = pair_VxV[*bigram_Lx2.T]
   np.testing.assert_allclose(ngram_L[size:][: len(want_L)], want_L, rtol=0.02)
@@ -106,11 +109,11 @@ def test_traffic_is_the_stationary_distribution():
 
 def test_worth_is_the_relative_entropy_of_losing_the_link():
   model = snmjax.train(helpers.VALID, config="kn5", overrides={"order": 2})
-  scorer = hooks.exact_backoff(model.scorer)
+  scorer = helpers.exact_backoff(model.scorer)
   table, unigram_V = scorer.ngram_tables[1], 10.0 ** scorer.levels[0].log_prob_L
-  frequency_V = graph.traffic(graph.build(scorer), 2).ngram_L
-  worth_L = pruning.pruner(scorer).worth[1]
-  context_R = list(spelling.contexts(scorer.ngram_tables))[1][:, 0]
+  frequency_V = graph.traffic(IN_MEMORY, graph.build(IN_MEMORY, scorer), 2).ngram_L
+  worth_L = pruning.pruner(IN_MEMORY, scorer).worth[1]
+  context_R = list(spelling.contexts(IN_MEMORY, scorer.ngram_tables))[1][:, 0]
   for link, row in list(enumerate(table.row_of_links()))[::9]:
     prob_V = scorer.distribution(Text.from_words([context_R[row], 0]))
     kept = list(set(table.word_L[table.span_of(row)]) - {table.word_L[link]})

@@ -1,5 +1,6 @@
 """A killed run continues where it stopped, and gives the same model."""
 
+import dataclasses
 import logging
 import signal
 import subprocess
@@ -11,7 +12,8 @@ import pytest
 import snmjax
 from snmjax.counts import shuffle
 from snmjax.errors import Terminated
-from snmjax.scale import checkpoints
+from snmjax.runtime import checkpoints
+from snmjax.text import sources
 from tests import helpers
 
 # The command line, killed outright as it begins to count its third table.
@@ -20,7 +22,7 @@ import itertools, os, signal
 from snmjax.cli import main
 from snmjax.counts import shuffle
 parts, calls = shuffle.parts, itertools.count()
-shuffle.parts = lambda job: parts(job) if next(calls) < 2 else os.kill(os.getpid(), 9)
+shuffle.parts = lambda *job: parts(*job) if next(calls) < 2 else os.kill(os.getpid(), 9)
 main.run()
 """
 
@@ -32,7 +34,7 @@ def train(name, folder, lines=helpers.TRAIN, **overrides):
 
 def stop_after(saves, monkeypatch, name, folder):
   """Runs until that many checkpoints are saved. Returns their names."""
-  names, save = [], checkpoints._Journal.save
+  names, save = [], checkpoints.Journal.save
 
   def save_and_stop(self, title, *rest):
     save(self, title, *rest)
@@ -41,7 +43,7 @@ def stop_after(saves, monkeypatch, name, folder):
       raise Terminated
 
   with monkeypatch.context() as patch:
-    patch.setattr(checkpoints._Journal, "save", save_and_stop)
+    patch.setattr(checkpoints.Journal, "save", save_and_stop)
     try:
       train(name, folder)
     except Terminated:
@@ -64,9 +66,9 @@ def test_only_the_rest_is_redone(name, stage, monkeypatch, tmp_path):
   # Stopping after the first of these leaves more of its kind to do.
   done, _, *_ = (n for n, title in enumerate(whole, 1) if title.endswith(stage))
   stop_after(done, monkeypatch, name, tmp_path)
-  redone, save = [], checkpoints._Journal.save
+  redone, save = [], checkpoints.Journal.save
   monkeypatch.setattr(
-    checkpoints._Journal, "save", lambda s, n, *a: redone.append(n) or save(s, n, *a)
+    checkpoints.Journal, "save", lambda s, n, *a: redone.append(n) or save(s, n, *a)
   )
   got = train(name, tmp_path).score(helpers.TEST)
   assert redone == whole[done:]
@@ -87,6 +89,32 @@ def test_a_change_starts_afresh(change, monkeypatch, tmp_path, caplog):
   )
 
 
+@pytest.mark.parametrize(
+  ("name", "overrides"),
+  [
+    ("kn5", {"discount.tune": True}),
+    ("class3", {}),
+    ("gated", {"more_tables": "(1): u c"}),
+    ("glm5", {"order": 3}),
+    ("maxent5_class", {"order": 2}),
+    ("plre3", {"tune_ranks": (1, 2)}),
+    ("snm5", {"tag_sources": True}),
+  ],
+)
+def test_no_two_stages_share_a_name(name, overrides, tmp_path, caplog):
+  resources = snmjax.Resources(temp_dir=tmp_path, job="job")
+  halves = [sources.Lines(helpers.TRAIN[:200]), sources.Lines(helpers.TRAIN[200:])]
+  snmjax.train(halves, None, name, overrides, resources=resources)
+  assert "Two stages" not in caplog.text
+
+
+def test_a_repeated_name_is_reported_and_never_loaded(tmp_path, caplog):
+  with snmjax.Resources(temp_dir=tmp_path, job="job").opened() as run:
+    run = dataclasses.replace(run, journal=checkpoints.Journal(run.space, "text", 0))
+    assert [run.stage("sum", lambda n=n: n) for n in (1, 2)] == [1, 2]
+  assert "Two stages are named sum" in caplog.text
+
+
 def test_a_damaged_checkpoint_is_made_again(monkeypatch, tmp_path):
   stop_after(2, monkeypatch, "kn5", tmp_path)
   for path in tmp_path.rglob("*-count"):
@@ -94,7 +122,7 @@ def test_a_damaged_checkpoint_is_made_again(monkeypatch, tmp_path):
     data[len(data) // 2] ^= 1
     path.write_bytes(data)
   counted, parts = [], shuffle.parts
-  monkeypatch.setattr(shuffle, "parts", lambda job: counted.append(job) or parts(job))
+  monkeypatch.setattr(shuffle, "parts", lambda *job: counted.append(job) or parts(*job))
   got = train("kn5", tmp_path).score(helpers.TEST)
   assert len(counted) == 4
   np.testing.assert_array_equal(got, helpers.trained("kn5").score(helpers.TEST))

@@ -55,7 +55,7 @@ def test_cell_and_its_gradient_match_the_equations():
   rng = np.random.default_rng(0)
   weight, inputs = rng.normal(size=(3, 9)), rng.normal(size=(4, 2, 9))
   keeps = np.array([[1, 0], [1, 1], [0, 1], [1, 1]], bool)
-  state, pull = lstm.State(*rng.normal(size=(2, 2, 3))), rng.normal(size=(4, 2, 3))
+  state, pull = lstm.Memory(*rng.normal(size=(2, 2, 3))), rng.normal(size=(4, 2, 3))
 
   def measured(unroll):
     def value(weight, inputs):

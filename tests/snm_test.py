@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import snmjax
-from snmjax import config
+from snmjax.models.settings import resolve
 from snmjax.models.snm import adjustment, examples, fit, losses, metafeatures, training
 from snmjax.models.snm.metafeatures import Links, MetaSet
 from snmjax.models.snm.model import Snm
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text import sources
 from tests import helpers
 
@@ -37,7 +38,7 @@ class Dense:
   """SMALL's model of TRAIN, for R features and V words."""
 
   def __init__(self, **overrides):
-    self.config = config.resolve("snm5", SMALL | overrides)
+    self.config = resolve("snm5", SMALL | overrides)
     self.meta = fit.meta_set(self.config.meta)
     self.corpus = helpers.corpus_of(TRAIN, VALID)
     self.ids = {word: i for i, word in enumerate(self.corpus.vocabulary.words)}
@@ -81,8 +82,8 @@ class Dense:
 
   def sparse_gradient(self):
     """Returns the product's loss and gradient, of all events as one padded batch."""
-    tables = fit.count_tables(self.corpus, self.config)
-    found = fit.gather_examples(tables, self.corpus, self.config)
+    tables = fit.count_tables(IN_MEMORY, self.corpus, self.config)
+    found = fit.gather_examples(IN_MEMORY, tables, self.corpus, self.config)
     batch = examples.Padder()(found.batch(np.arange(len(found))))
     loss = losses.LOSSES[self.config.fit.loss]
     gradient = jax.jit(functools.partial(losses.gradient, loss, self.meta))
@@ -142,8 +143,10 @@ def test_leave_one_out_gradient_is_that_of_taking_each_event_out():
 @pytest.mark.parametrize("theta_K", [None, THETA_K], ids=["unadjusted", "adjusted"])
 def test_scores_are_those_of_a_dense_model(theta_K):
   dense = Dense()
-  tables = fit.count_tables(dense.corpus, dense.config)
-  model = Snm([training.adjusted(table, dense.meta, theta_K) for table in tables], 0)
+  tables = fit.count_tables(IN_MEMORY, dense.corpus, dense.config)
+  model = Snm(
+    [training.adjusted(IN_MEMORY, table, dense.meta, theta_K) for table in tables], 0
+  )
   x_ExR, y_ExV = dense.events(VALID)
   theta_K = jnp.zeros(SLOTS) if theta_K is None else theta_K
   score_ExV = x_ExR @ np.array(dense.matrix(theta_K, dense.total_Rx1, dense.count_RxV))
@@ -183,9 +186,9 @@ def test_a_join_adds_the_new_and_its_conjunctions(name, two_buckets, want):
 
 
 def test_diversity_counts_distinct_neighbours():
-  settings = config.resolve("snm5", {"order": 2, "meta.diversity": True})
+  settings = resolve("snm5", {"order": 2, "meta.diversity": True})
   corpus = helpers.corpus_of(["x a b", "x a b", "y a b", "x a c", "x a c"])
-  _, bigrams = fit.count_tables(corpus, settings)
+  _, bigrams = fit.count_tables(IN_MEMORY, corpus, settings)
   table = bigrams.counts.table
   link_N = np.flatnonzero(np.isin(table.word_L, corpus.vocabulary.ids("bc")))
   links = Links.at(bigrams, table.row_of_links()[link_N], link_N)
@@ -297,4 +300,4 @@ def test_reading_across_sentences_finds_a_documents_topic():
 )
 def test_impossible_settings_name_their_key(keys, culprit):
   with pytest.raises(snmjax.Error, match=f"config.{culprit} is"):
-    fit.check(config.resolve("snm5", keys))
+    fit.check(resolve("snm5", keys))

@@ -12,19 +12,20 @@ import pytest
 from hypothesis import strategies as st
 
 import snmjax
-from snmjax import config, models
-from snmjax.counts import builder, shuffle
-from snmjax.counts.table import Table
+from snmjax.counts import builder, disk, shuffle
+from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
-from snmjax.formats import atomic
+from snmjax.files import atomic
+from snmjax.host import memory
 from snmjax.models.backoff import discounting
-from snmjax.models.gated.counted import Counted as Channels
+from snmjax.models.gated.channels.counted import Counted
 from snmjax.models.snm import metafeatures, training
-from snmjax.scale import disk, memory, piecewise, workspace
+from snmjax.runtime import piecewise, workspace
+from snmjax.runtime.run import IN_MEMORY
 from tests import helpers
 
 # One config of each family, and the variants that count in another way.
-CONFIGS = [family.config for family in models.FAMILIES.values()] + ["katz5", "snm5_loo"]
+CONFIGS = "class3 gated glm5 katz5 kn5 maxent5 plre3 snm5 snm5_loo"
 
 
 @pytest.fixture
@@ -40,12 +41,12 @@ def cramped(monkeypatch, tmp_path):
   return snmjax.Resources(memory="16M", temp_dir=tmp_path)
 
 
-@pytest.mark.parametrize("name", sorted(set(CONFIGS) & set(config.names())))
+@pytest.mark.parametrize("name", CONFIGS.split())
 def test_spilling_gives_the_same_model(name, request, tmp_path):
   want = helpers.trained(name).score(helpers.TEST)
-  with request.getfixturevalue("cramped").opened():
+  with request.getfixturevalue("cramped").opened() as run:
     model = snmjax.train(helpers.TRAIN, helpers.VALID, name)
-    assert workspace.has_spilled()
+    assert run.space.sweeper._maps
   assert not list(tmp_path.iterdir())
   np.testing.assert_array_equal(model.score(helpers.TEST), want)
 
@@ -62,8 +63,8 @@ def test_spilling_gives_the_same_model(name, request, tmp_path):
 )
 def test_working_in_pieces_gives_the_same_model(name, overrides, request, monkeypatch):
   recipe = helpers.TRAIN, helpers.VALID, name, overrides | {"order": 3}
-  want, spans = snmjax.train(*recipe).score(helpers.TEST), Table.row_spans
-  monkeypatch.setattr(Table, "row_spans", lambda table, _=0: spans(table, 150))
+  want, spans = snmjax.train(*recipe).score(helpers.TEST), LinkTable.row_spans
+  monkeypatch.setattr(LinkTable, "row_spans", lambda table, _=0: spans(table, 150))
   model = snmjax.train(*recipe, resources=request.getfixturevalue("cramped"))
   np.testing.assert_allclose(model.score(helpers.TEST), want, rtol=1e-6)
 
@@ -72,13 +73,13 @@ def test_a_crowded_row_is_merged_in_passes(cramped, monkeypatch):
   corpus = helpers.corpus_of([f"w{i % 7} hub w{i % 31}" for i in range(1000)])
   pattern = Pattern.ngram(2)
   options = {"witness": builder.word_to_the_left(pattern), "block_events": 90}
-  want = builder.count(pattern, corpus.text, **options)
+  want = builder.count(IN_MEMORY, pattern, corpus.text, **options)
   calls, merge = [], shuffle._merge_crowded
   monkeypatch.setattr(
     shuffle, "_merge_crowded", lambda *a: calls.append(a) or merge(*a)
   )
-  with cramped.opened():
-    got = builder.count(pattern, corpus.text, **options)
+  with cramped.opened() as run:
+    got = builder.count(run, pattern, corpus.text, **options)
   assert calls
   np.testing.assert_equal(vars(got.table), vars(want.table))
   for column in ("count_L", "distinct_L", "blocks_L"):
@@ -133,8 +134,8 @@ def test_a_killed_runs_partial_file_goes_and_a_live_ones_stays(tmp_path):
 )
 def test_a_column_keeps_all_that_it_is_given(cramped, shapes):
   parts = [np.full((n, 2), 2**bits, np.min_scalar_type(2**bits)) for n, bits in shapes]
-  with cramped.opened():
-    got = workspace.concatenate(parts)
+  with cramped.opened() as run:
+    got = run.concatenate(parts)
   np.testing.assert_array_equal(got, np.concatenate(parts), strict=True)
 
 
@@ -152,7 +153,7 @@ def test_a_short_disk_is_reported_before_counting(monkeypatch, tmp_path):
 def test_the_sampled_size_is_near_the_true_one(monkeypatch):
   monkeypatch.setattr(disk, "_SAMPLE", 800)
   text, pattern = helpers.corpus_of(helpers.TRAIN).text, Pattern.ngram(4)
-  table = builder.count(pattern, text).table
+  table = builder.count(IN_MEMORY, pattern, text).table
   true = table.rows * disk._ROW_BYTES + table.links * disk._LINK_BYTES
   assert disk.sampled_bytes(pattern, text) == pytest.approx(true, rel=0.15)
 
@@ -206,8 +207,8 @@ def test_offsets_past_32_bits(tmp_path, first):
   word_L = np.memmap(tmp_path / "words", np.int32, "w+", shape=first + 5)
   word_L[first:] = [3, 8, 9, 2, 8]
   key_R = np.array([5, 2**40, 2**63], np.uint64)
-  table = Table.build(
-    key_R, np.array([0, first, first + 3, first + 5]), np.asarray(word_L)
+  table = LinkTable.build(
+    IN_MEMORY, key_R, np.array([0, first, first + 3, first + 5]), np.asarray(word_L)
   )
   row_N = table.find_rows(key_R[[1, 1, 2, 2]])
   link_N = table.find_links(row_N, np.array([9, 4, 2, 8], np.int32))
@@ -228,15 +229,15 @@ def test_counts_past_32_bits():
   counts = builder._joined(parts, shuffle.Job(None, [], most=2**34))
   total = sum(count_L.tolist())
   assert counts.count_L.tolist() == [1, *count_L.tolist()]
-  assert counts.table.row_sums(counts.count_L).tolist() == [1, total]
+  assert counts.table.row_sums(IN_MEMORY, counts.count_L).tolist() == [1, total]
   share_L, leftover_R = discounting.discount(
-    counts.table, counts.count_L, [0.5, 1, 1.5]
+    IN_MEMORY, counts.table, counts.count_L, [0.5, 1, 1.5]
   )
   np.testing.assert_allclose(share_L[1:], count_L / total, rtol=1e-6)
   assert leftover_R[1] == pytest.approx(4.5 / total)
-  counted = metafeatures.Counted(0, Pattern.ngram(2), None, counts)
+  counted = metafeatures.FeatureCounts(0, Pattern.ngram(2), None, counts)
   meta = metafeatures.MetaSet.parse("feature_count, link_count", 64)
-  matrix = training.adjusted(counted, meta, np.zeros(64, np.float32))
+  matrix = training.adjusted(IN_MEMORY, counted, meta, np.zeros(64, np.float32))
   np.testing.assert_allclose(matrix.value_L[1:], count_L / total, rtol=1e-6)
-  channels = Channels.of(Pattern.ngram(2), None, "c", counts)
+  channels = Counted.of(IN_MEMORY, Pattern.ngram(2), None, "c", counts)
   assert channels.row_RxS[1].tolist() == [total - 3, total, 2**33]

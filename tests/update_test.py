@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import snmjax
+from snmjax import testing
 from snmjax.cli import main
-from snmjax.models.gated import assembly
-from snmjax.models.gated.counted import Counted
+from snmjax.models.gated.building import assembly
+from snmjax.models.gated.channels.counted import Counted
 from snmjax.tasks.update import update
 from snmjax.text import sources
-from tests import helpers, matrix_test
+from tests import helpers
 
 MORE = [*helpers.markov_lines(200, words=60, seed=3), *helpers.TRAIN[:20]]
 VARIANTS = [
@@ -74,7 +75,7 @@ def test_plre_equals_training_on_both_texts(tmp_path):
 
 @pytest.mark.parametrize("name", ["glm5", "plre3"])
 def test_new_words_leave_a_model_sound(name):
-  matrix_test.assert_sound(update(helpers.trained(name), MORE), MORE[:3])
+  testing.assert_sound(update(helpers.trained(name), MORE), MORE[:3])
 
 
 def test_counts_outgrow_their_type():
@@ -87,7 +88,7 @@ def test_new_words_obey_the_vocabulary_settings(tmp_path):
 
   def words(**text):
     model = update(train(old, **{f"text.{k}": v for k, v in text.items()}), new)
-    matrix_test.assert_sound(model, new)
+    testing.assert_sound(model, new)
     return "".join(model.vocabulary[2:])
 
   (tmp_path / "words").write_text("a\ne\n")
@@ -112,7 +113,7 @@ def test_a_class_model_learns_new_words_and_keeps_its_classes():
   np.testing.assert_array_equal(updated.scorer.class_V[: len(old_V)], old_V)
   assert len(updated.vocabulary) > len(old_V)
   assert updated.scorer.count_V.sum() == sum(updated.training.values())
-  matrix_test.assert_sound(updated, MORE[:3])
+  testing.assert_sound(updated, MORE[:3])
 
 
 @pytest.mark.parametrize(

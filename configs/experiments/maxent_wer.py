@@ -21,9 +21,9 @@ from typing import Any, NamedTuple
 from ml_collections import ConfigDict
 
 from snmjax import experiments as ex
-from snmjax import rescoring
 from snmjax.experiments import papers
 from snmjax.experiments.data import written
+from snmjax.tasks import rescore
 
 _FIRST, _NO_MODEL, _KN = "first hypothesis", "no model", "KN5"
 _NCE, _SAMPLED = "nce, skip-grams too", "sampled_softmax, skip-grams too"
@@ -76,14 +76,14 @@ def paired(
   """The WER of two systems, and their difference with its paired 95% interval."""
   nbest, reference = lists
   before, after = (
-    rescoring.rescore(list(map(lab.model, setups)), nbest, reference, **options).best
+    rescore.rescore(list(map(lab.model, setups)), nbest, reference, **options).best
     for setups, options in (other, system)
   )
   # Lists of just the two choices make `rescore` compare them, on the same half.
   lines = (f"{key}\t0\t{before[key]}\n{key}\t1\t{after[key]}" for key in before)
   path = written(lab.folder / f"{lab.key(before, after)}.tsv", lines)
   model = lab.model(system.setups[0])
-  found = rescoring.rescore(model, path, reference, weights=_ONLY_SCORE).report
+  found = rescore.rescore(model, path, reference, weights=_ONLY_SCORE).report
   assert found
   low, high = found.change_interval
   return {

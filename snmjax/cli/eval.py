@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-import snmjax
+from snmjax import api
 from snmjax.cli import options, records, report, resources
 from snmjax.errors import Error
-from snmjax.scale import cluster
 from snmjax.tasks import scoring
 from snmjax.tasks.evaluate import Comparison, Evaluation
 
@@ -100,15 +99,15 @@ def run(values: flags.FlagValues) -> None:
       "evaluate each model alone."
     )
   paths = resources.readable_paths(values, values.text)
-  model, *others = map(snmjax.load, values.model)
+  model, *others = map(api.load, values.model)
   details = values.details
   texts = [records.source(values, path) for path in paths]
   if others:
     _print_comparison(model.compare(others[0], texts[0], details=details), values)
     return
-  with resources.cluster_if_any(values):
+  with resources.cluster_if_any(values) as run:
     evaluations = list(
-      cluster.imap_or_map(lambda text: model.evaluate(text, details=details), texts)
+      run.imap_or_map(lambda text: model.evaluate(text, details=details), texts)
     )
   if len(evaluations) == 1:
     report.print_facts(_facts(evaluations[0]), values.json)

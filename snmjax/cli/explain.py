@@ -5,7 +5,7 @@ snmjax explain --model=model.snm --context="the united" --word=states
 
 from absl import flags
 
-import snmjax
+from snmjax import api
 from snmjax.cli import options, report
 
 
@@ -20,7 +20,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  document = options.document(values, snmjax.load(values.model))
+  document = options.document(values, api.load(values.model))
   reasons = document.explain(values.context, values.word)
   total = sum(reason.contribution for reason in reasons)
   terms = [

@@ -10,8 +10,7 @@ the others, so a back-off model is fitted to them; --text, --order, --contexts a
 
 from absl import flags
 
-import snmjax
-from snmjax import progress
+from snmjax import api, progress
 from snmjax.cli import options
 from snmjax.errors import Error
 from snmjax.tasks import export
@@ -71,7 +70,7 @@ def run(values: flags.FlagValues) -> None:
     options.check_output(values.arpa, inputs)
   if values.out is not None:
     options.check_model_output(values.out, inputs)
-  model = export.as_backoff(snmjax.load(values.model, values.encoding), text, settings)
+  model = export.as_backoff(api.load(values.model, values.encoding), text, settings)
   if values.arpa:
     export.write_arpa(model, values.arpa)
   if values.out:

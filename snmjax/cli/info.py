@@ -7,9 +7,10 @@ snmjax info --model=model.snm
 
 from absl import flags
 
-from snmjax import loading
 from snmjax.cli import options, report
-from snmjax.formats import model_file
+from snmjax.files import archive
+from snmjax.formats import loading
+from snmjax.model import Model
 
 
 def define(values: flags.FlagValues) -> None:
@@ -22,7 +23,7 @@ def run(values: flags.FlagValues) -> None:
   if loading.is_arpa(values.model):
     model = loading.load(values.model)
   else:
-    file = model_file.verify(values.model)
+    file = archive.verify(values.model)
     facts = {"format_version": file.version, "bytes": len(file.data), "checksums": "ok"}
-    model = loading.from_layout(file, values.model)
-  report.print_facts(facts | model.info(), values.json)
+    model = loading.from_archive(file, values.model)
+  report.print_facts(facts | Model(**vars(model)).info(), values.json)

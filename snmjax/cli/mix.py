@@ -5,7 +5,7 @@ snmjax mix --model=news.snm --model=books.arpa --heldout=valid.txt --out=mixed.s
 
 from absl import flags
 
-import snmjax
+from snmjax import api
 from snmjax.cli import options, report
 
 
@@ -21,7 +21,7 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
   options.check_model_output(values.out, [values.heldout])
-  model = snmjax.mix(values.model, values.heldout, values.encoding)
+  model = api.mix(values.model, values.heldout, values.encoding)
   model.save(values.out)
   facts = model.scorer.describe()
   facts["members"] = [

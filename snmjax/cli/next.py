@@ -5,7 +5,7 @@ snmjax next --model=model.snm --context="the united" --prefix=st
 
 from absl import flags
 
-import snmjax
+from snmjax import api
 from snmjax.cli import options, report
 
 
@@ -18,7 +18,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  document = options.document(values, snmjax.load(values.model))
+  document = options.document(values, api.load(values.model))
   predictions = document.next_words(values.context, values.prefix, values.top)
   if values.json:
     words = [prediction._asdict() for prediction in predictions]

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from absl import flags
 
 from snmjax import errors, progress
-from snmjax.document import Document
 from snmjax.errors import Error
-from snmjax.formats import atomic
+from snmjax.files import atomic, remote
 from snmjax.model import Model
-from snmjax.scale import remote
+from snmjax.tasks.document import Document
 from snmjax.text import sources
 
 _ARPA_NAME = re.compile(r"\.arpa(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)

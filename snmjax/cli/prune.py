@@ -8,7 +8,7 @@ import re
 
 from absl import flags
 
-import snmjax
+from snmjax import api
 from snmjax.cli import options
 from snmjax.errors import Error
 from snmjax.tasks import prune
@@ -45,5 +45,5 @@ def run(values: flags.FlagValues) -> None:
   size = None if values.size is None else _bytes(values.size)
   prune.check(values.keep, size, values.quantize_bits)
   options.check_model_output(values.out)
-  model = snmjax.load(values.model)
+  model = api.load(values.model)
   options.save(prune.prune(model, values.keep, size, values.quantize_bits), values.out)

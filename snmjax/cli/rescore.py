@@ -8,10 +8,10 @@ import dataclasses
 
 from absl import flags
 
-import snmjax
 from snmjax import progress
 from snmjax.cli import options, report
 from snmjax.errors import Error
+from snmjax.tasks import rescore
 
 
 def define(values: flags.FlagValues) -> None:
@@ -66,7 +66,7 @@ def _weight(setting: str) -> tuple[str, float]:
 
 
 def run(values: flags.FlagValues) -> None:
-  best, weights, figures = snmjax.rescore(
+  best, weights, figures = rescore.rescore(
     values.model,
     values.nbest,
     values.reference,

@@ -10,8 +10,9 @@ from absl import flags
 
 from snmjax.cli import options
 from snmjax.errors import Error
-from snmjax.scale import remote
-from snmjax.scale.resources import Resources
+from snmjax.files import remote
+from snmjax.runtime.resources import Resources
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text import streams
 
 
@@ -47,7 +48,9 @@ def define(values: flags.FlagValues) -> None:
 
 
 def cluster_if_any(values: flags.FlagValues) -> contextlib.AbstractContextManager:
-  return from_flags(values).opened() if values.cluster else contextlib.nullcontext()
+  return (
+    from_flags(values).opened() if values.cluster else contextlib.nullcontext(IN_MEMORY)
+  )
 
 
 def check_stdin_once(paths: Sequence[str]) -> None:
@@ -59,7 +62,7 @@ def readable_paths(values: flags.FlagValues, paths: Sequence[str]) -> list[str]:
   """Returns the paths by which the processes that do the work will open some texts."""
   check_stdin_once(paths)
   for path in paths:
-    streams.check_readable(path)
+    remote.check_readable(path)
     if values.cluster and not remote.is_file(path):
       raise Error(
         f"Workers cannot read {streams.display_name(path)}, which is a pipe. Name a "

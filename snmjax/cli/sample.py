@@ -5,7 +5,7 @@ snmjax sample --model=model.snm --prompt="the state" --temperature=0.8 --top_k=4
 
 from absl import flags
 
-import snmjax
+from snmjax import api
 from snmjax.cli import options
 from snmjax.tasks import generate
 
@@ -32,7 +32,7 @@ def run(values: flags.FlagValues) -> None:
   sampling = generate.Sampling(
     values.count, values.seed, values.temperature, values.top_k, values.max_tokens
   )
-  model = snmjax.load(values.model)
+  model = api.load(values.model)
   generator = generate.Generator(model.reader, model.scorer)
   for sentence in generator.sentences(values.prompt, sampling):
     print(sentence)

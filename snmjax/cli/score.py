@@ -6,6 +6,7 @@ snmjax score --model=model.snm --text=a.txt --text=b.txt --cluster=local
 """
 
 import functools
+import itertools
 import math
 import sys
 from collections.abc import Iterable, Iterator
@@ -13,12 +14,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from absl import flags
 
-import snmjax
-from snmjax import progress
+from snmjax import api, progress
 from snmjax.cli import options, records, resources
 from snmjax.errors import Error
 from snmjax.host import parallel
-from snmjax.scale import cluster
+from snmjax.model import Model
 from snmjax.tasks import scoring
 from snmjax.text.json_lines import JsonLines, Record
 from snmjax.text.sources import Source
@@ -74,7 +74,7 @@ def _lines(scored: scoring.Scored, with_words: bool) -> Iterable[str]:
 
 
 def _scored_records(
-  model: snmjax.Model, source: JsonLines, max_perplexity: float
+  model: Model, source: JsonLines, max_perplexity: float
 ) -> Iterator[list[str]]:
   """Yields the lines of the records that pass, each with its two figures."""
 
@@ -98,7 +98,7 @@ def _scored_records(
 
 
 def _output(
-  model: snmjax.Model,
+  model: Model,
   words: bool,
   in_order: bool,
   max_perplexity: float,
@@ -131,14 +131,15 @@ def _check(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues) -> None:
   _check(values)
   paths = resources.readable_paths(values, values.text or ["-"])
-  model = snmjax.load(values.model)
+  model = api.load(values.model)
   if values.unnormalized:
     model = model.unnormalized()
   texts = [records.source(values, path) for path in paths]
   output = functools.partial(
     _output, model, values.words, values.in_order, values.max_perplexity
   )
-  with resources.cluster_if_any(values):
-    for text in cluster.chain(output, texts):
+  with resources.cluster_if_any(values) as run:
+    here = itertools.chain.from_iterable(map(output, texts))
+    for text in run.cluster.chain(output, texts) if run.cluster else here:
       sys.stdout.write(text)
       sys.stdout.flush()  # A program that feeds one line waits for its answer.

@@ -10,8 +10,9 @@ import textwrap
 
 from absl import flags
 
-from snmjax import config, training
+from snmjax import api, config
 from snmjax.cli import options, records, resources
+from snmjax.models import settings as model_settings
 
 
 def define(values: flags.FlagValues) -> None:
@@ -37,7 +38,7 @@ def define(values: flags.FlagValues) -> None:
 
 def describe(name: str) -> str:
   """Returns the --help of one config."""
-  keys = config.flat(config.resolve(name, {}))
+  keys = config.flat(model_settings.resolve(name, {}))
   del keys["family"]
   lines = (
     f"\n  --config.{key}={shlex.quote(_typed(value))}" for key, value in keys.items()
@@ -53,11 +54,11 @@ def _typed(value: object) -> str:
 def run(values: flags.FlagValues) -> None:
   inputs = [*values.train, *filter(None, [values.heldout])]
   resources.check_stdin_once(inputs)
-  settings = config.resolve(values.config, options.overrides(values))
+  settings = model_settings.resolve(values.config, options.overrides(values))
   files = [records.source(values, path) for path in inputs]
   heldout = files.pop() if values.heldout else None
   options.check_model_output(values.out, inputs)
   allowed = resources.from_flags(values, values.out)
   with allowed.opened():  # Writing, too, must stay within the budget.
-    model = training.train(files, heldout, settings, resources=allowed)
+    model = api.train(files, heldout, settings, resources=allowed)
     options.save(model, values.out)

@@ -5,7 +5,7 @@ snmjax update --model=model.snm --train=more.txt --out=updated.snm
 
 from absl import flags
 
-import snmjax
+from snmjax import api
 from snmjax.cli import options, records, resources
 from snmjax.tasks import update
 
@@ -23,6 +23,6 @@ def define(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues) -> None:
   resources.check_stdin_once(values.train)
   options.check_model_output(values.out, values.train)
-  model = snmjax.load(values.model)
+  model = api.load(values.model)
   files = [records.source(values, path) for path in values.train]
   options.save(update.update(model, files), values.out)

@@ -11,12 +11,14 @@ from snmjax.counts.builder import Counts
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays, parallel
+from snmjax.runtime.run import Run
 from snmjax.text.events import Text
 
 _CHUNK_EVENTS = 1 << 17
 
 
 def add_text(
+  run: Run,
   old: Counts,
   pattern: Pattern,
   text: Text,
@@ -47,11 +49,11 @@ def add_text(
     )
 
   chunks = parallel.spans(range(len(text)), _CHUNK_EVENTS)
-  new = builder.tally(occurrences, chunks, len(text), witness is not None)
+  new = builder.tally(run, occurrences, chunks, len(text), witness is not None)
   gain_L = new.count_L if new.distinct_L is None else new.distinct_L
   most = int(old.count_L.max(initial=0)) + int(gain_L.max(initial=0))
   table, count_L = union.add(
-    [old.table, new.table], [old.count_L, gain_L], np.min_scalar_type(most).type
+    run, [old.table, new.table], [old.count_L, gain_L], np.min_scalar_type(most).type
   )
   both = Counts(table, arrays.narrow(count_L))
   return both if pattern.back else builder.with_every_word(both, size, unseen=0)

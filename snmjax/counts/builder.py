@@ -1,18 +1,19 @@
 """Counts the links of a pattern in a text, on every core."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from snmjax.counts import records, sharing, shuffle
+from snmjax.counts import records, shuffle
 from snmjax.counts.shuffle import UNUSED, Occurrences
-from snmjax.counts.table import Table, offset_type_for
+from snmjax.counts.table import LinkTable, offset_type_for
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays, hashing, parallel
 from snmjax.host.native import kernel
-from snmjax.scale import checkpoints, workspace
+from snmjax.runtime import workspace
+from snmjax.runtime.run import IN_MEMORY, Run
 from snmjax.text.events import Text
 
 # Gives each of some events a uint32, of which a link counts the distinct values.
@@ -33,7 +34,7 @@ class Counts:
     blocks_L: The number of blocks of text that hold it, if asked for.
   """
 
-  table: Table
+  table: LinkTable
   count_L: np.ndarray
   distinct_L: np.ndarray | None = None
   blocks_L: np.ndarray | None = None
@@ -70,6 +71,7 @@ def _word_or_unique(
 
 
 def count(
+  run: Run,
   pattern: Pattern,
   text: Text,
   span: range | None = None,
@@ -123,12 +125,15 @@ def count(
   chunks = parallel.spans(span, len(span) // chunk_count + 1)
 
   def counted() -> Counts:
-    counts = tally(occurrences, chunks, most, witness is not None, block_events > 0)
+    job = occurrences, chunks, most, witness is not None, block_events > 0
+    counts = run.stage(name, lambda: tally(run, *job), Counts, LinkTable)
     return _as_one_row(counts) if is_one_row else counts
 
-  if classes or witness or wanted or given_V is not None:
+  given = "" if given_V is None else "|class"
+  name = f"events {span.start} to {span.stop}, ({pattern}){given} count"
+  if not run.memo or classes or witness or wanted or given:
     return counted()
-  return sharing.shared(text, (pattern, span, block_events), counted)
+  return run.memo.get(vars(text).values(), (name, block_events), counted)
 
 
 def word_counts(word_N: np.ndarray, size: int = 0) -> np.ndarray:
@@ -153,10 +158,11 @@ def count_pairs(key_N: np.ndarray, word_N: np.ndarray) -> Counts:
     )
 
   chunks = parallel.spans(range(len(key_N)), _CHUNK_RECORDS)
-  return tally(occurrences, chunks, len(key_N))
+  return tally(IN_MEMORY, occurrences, chunks, len(key_N))
 
 
 def tally(
+  run: Run,
   occurrences: Callable[[range], Occurrences],
   chunks: Sequence[range],
   most: int,
@@ -165,32 +171,30 @@ def tally(
 ) -> Counts:
   """Merges the occurrences of some chunks, `most` at most in all, into a table."""
   job = shuffle.Job(occurrences, chunks, most, count_witnesses, count_blocks)
-  return checkpoints.stage("count", lambda: _joined(shuffle.parts(job), job))
-
-
-def _joined(parts: Iterable[shuffle.Part], job: shuffle.Job) -> Counts:
   offset_type = offset_type_for(job.most)
   types = np.uint64, offset_type, np.int32, np.uint8, np.uint8, np.uint8
-  columns = [workspace.Column(dtype, job.most + 1) for dtype in types]
+  columns = [workspace.Column(run.space, dtype, job.most + 1) for dtype in types]
   _, starts, words, *_ = columns
-  for part in parts:
+  for part in shuffle.parts(run, job):
     start_R = part.start_R.astype(offset_type) + offset_type(len(words))
     for column, values in zip(columns, part._replace(start_R=start_R), strict=True):
       column.append(values)
   starts.append(np.array([len(words)], offset_type))
   key_R, start_R, word_L, count_L, distinct_L, blocks_L = (c.finish() for c in columns)
   return Counts(
-    Table.build(key_R, start_R, word_L),
+    LinkTable.build(run, key_R, start_R, word_L),
     count_L,
     distinct_L if job.count_witnesses else None,
     blocks_L if job.count_blocks else None,
   )
 
 
-def one_row(word_L: np.ndarray) -> Table:
+def one_row(word_L: np.ndarray) -> LinkTable:
   """Returns the table of the empty context, with links to these ascending words."""
   key_R = fingerprints.context_keys(np.zeros((min(len(word_L), 1), 0), np.int32))
-  return Table.build(key_R, np.array([0, len(word_L)][: len(key_R) + 1]), word_L)
+  return LinkTable.build(
+    IN_MEMORY, key_R, np.array([0, len(word_L)][: len(key_R) + 1]), word_L
+  )
 
 
 def _as_one_row(counts: Counts) -> Counts:

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from snmjax.counts import spelling
+from snmjax.runtime.run import Run
 
 
-def protect_prefixes(matrices: Sequence[Any], worth: Sequence[np.ndarray]) -> None:
+def protect_prefixes(
+  run: Run, matrices: Sequence[Any], worth: Sequence[np.ndarray]
+) -> None:
   """Makes the link that spells an n-gram's context worth more than the n-gram.
 
   Each matrix has a `source`, a `pattern` and a `table`; the first is the unigrams'.
@@ -23,7 +26,7 @@ def protect_prefixes(matrices: Sequence[Any], worth: Sequence[np.ndarray]) -> No
       if other == source and order > len(chain) and (source, order + 1) in index:
         worth[i][:] = np.inf
     tables = [matrices[i].table for i in chain]
-    contexts = list(spelling.contexts(tables))
+    contexts = list(spelling.contexts(run, tables))
     for words in range(len(chain) - 1, 1, -1):
       table, lower_L = tables[words], worth[chain[words - 1]]
       best_R = np.maximum.reduceat(worth[chain[words]], table.start_R[:-1])

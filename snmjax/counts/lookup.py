@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.host.native import kernel
@@ -22,7 +22,7 @@ class Match(NamedTuple):
 
 def match(
   pattern: Pattern,
-  table: Table,
+  table: LinkTable,
   text: Text,
   event_N: np.ndarray,
   classes: fingerprints.Classes | None = None,
@@ -41,7 +41,7 @@ def match(
 
 def match_all(
   patterns: Sequence[Pattern],
-  tables: Sequence[Table],
+  tables: Sequence[LinkTable],
   text: Text,
   span: range,
   classes: fingerprints.Classes | None = None,
@@ -62,7 +62,9 @@ def match_all(
     yield last
 
 
-def match_ngrams(tables: Sequence[Table], text: Text, span: range) -> Iterator[Match]:
+def match_ngrams(
+  tables: Sequence[LinkTable], text: Text, span: range
+) -> Iterator[Match]:
   """`match_all` for the n-gram tables of orders 1, 2, ..."""
   patterns = [Pattern.ngram(order + 1) for order in range(len(tables))]
   return match_all(patterns, tables, text, span)

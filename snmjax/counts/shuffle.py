@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax.counts import records
+from snmjax.files import remote
 from snmjax.host import arrays, parallel
-from snmjax.scale import cluster, remote, workspace
+from snmjax.runtime.run import Run
 
 UNUSED = np.zeros(0, np.uint32)
 
@@ -73,10 +74,10 @@ class _Merger(NamedTuple):
     return Part(key_R, arrays.narrow(start_R), word_L, *map(arrays.narrow, columns))
 
 
-def parts(job: Job) -> Iterator[Part]:
+def parts(run: Run, job: Job) -> Iterator[Part]:
   """Yields a table's rows in order."""
-  fits = job.most * records.RECORD.itemsize <= workspace.room()
-  return _in_memory(job) if fits and not cluster.current() else _through_files(job)
+  fits = job.most * records.RECORD.itemsize <= run.room
+  return _in_memory(run, job) if fits and not run.cluster else _through_files(run, job)
 
 
 def _tasks(boundary_CxP: np.ndarray, size: int) -> Iterator[np.ndarray]:
@@ -89,7 +90,7 @@ def _tasks(boundary_CxP: np.ndarray, size: int) -> Iterator[np.ndarray]:
     start = stop
 
 
-def _in_memory(job: Job) -> Iterator[Part]:
+def _in_memory(run: Run, job: Job) -> Iterator[Part]:
   boundary_CxP = np.zeros((len(job.chunks), (1 << job.bits) + 1), np.int64)
   lock, used = threading.Lock(), 0
 
@@ -102,7 +103,7 @@ def _in_memory(job: Job) -> Iterator[Part]:
     boundary_CxP[chunk] = start + records.scatter(*found, job.bits, own_N)
     return int(found.word_N.max(initial=0))
 
-  with workspace.scratch(job.most, records.RECORD) as record_M:
+  with run.scratch(job.most, records.RECORD) as record_M:
     top_word = max(parallel.run(scatter, range(len(job.chunks))), default=0)
     merge = _Merger(
       job.bits, top_word.bit_length(), job.count_witnesses, job.count_blocks
@@ -112,8 +113,9 @@ def _in_memory(job: Job) -> Iterator[Part]:
 
 
 @contextlib.contextmanager
-def _spill_folder() -> Iterator[str]:
-  shared, folder = cluster.current(), workspace.current().folder
+def _spill_folder(run: Run) -> Iterator[str]:
+  assert run.space
+  shared, folder = run.cluster, run.space.folder
   path = f"{shared.shared if shared else folder.path}/records-{os.urandom(8).hex()}"
   with folder.writing():
     if remote.is_url(path):
@@ -140,10 +142,11 @@ def _read(folder: str, chunk: int, start: int, record_N: np.ndarray) -> np.ndarr
   return record_N
 
 
-def _through_files(job: Job) -> Iterator[Part]:
+def _through_files(run: Run, job: Job) -> Iterator[Part]:
   """Writes each chunk's records to a file; each merge reads its slice of every file."""
-  workspace.current().spare.clear()
-  room = workspace.room() // (_MERGE_BYTES * parallel.thread_count())
+  assert run.space
+  run.space.spare.clear()
+  room = run.room // (_MERGE_BYTES * parallel.thread_count())
   size = int(np.clip(room, _PARTITION_RECORDS, _MOST_FILE_TASK_RECORDS))
   occurrences, bits = job.occurrences, job.bits
 
@@ -164,15 +167,15 @@ def _through_files(job: Job) -> Iterator[Part]:
       _read(folder, chunk, first, record_M[start_C[chunk] : start_C[chunk + 1]])
     return merge(record_M, boundary_CxP + (start_C[:-1] - boundary_CxP[:, 0])[:, None])
 
-  with _spill_folder() as folder:
+  with _spill_folder(run) as folder:
     boundary_CxP, top_word = np.zeros((len(job.chunks), (1 << bits) + 1), np.uint32), 0
     for chunk, (boundary_P, word) in enumerate(
-      cluster.imap(scatter, enumerate(job.chunks))
+      run.imap(scatter, enumerate(job.chunks))
     ):
       boundary_CxP[chunk], top_word = boundary_P, max(top_word, word)
     merge = _Merger(bits, top_word.bit_length(), job.count_witnesses, job.count_blocks)
     tasks = (task.astype(np.int64) for task in _tasks(boundary_CxP, size))
-    yield from cluster.imap(gather, tasks)
+    yield from run.imap(gather, tasks)
 
 
 def _merge_crowded(

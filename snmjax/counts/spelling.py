@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features import fingerprints
 from snmjax.host import parallel
-from snmjax.scale import workspace
+from snmjax.runtime.run import Run
 
 
-def contexts(tables: Sequence[Table]) -> Iterator[np.ndarray]:
+def contexts(run: Run, tables: Sequence[LinkTable]) -> Iterator[np.ndarray]:
   """Yields the int32 context of every row, oldest word first, for orders 1, 2, ...
 
   The tables must be closed under prefixes: every row is then a link of the order below.
@@ -20,13 +20,15 @@ def contexts(tables: Sequence[Table]) -> Iterator[np.ndarray]:
   context_RxK = np.zeros((tables[0].rows, 0), np.int32)
   yield context_RxK
   for lower, table in itertools.pairwise(tables):
-    context_RxK = _extended(context_RxK, lower, table)
+    context_RxK = _extended(run, context_RxK, lower, table)
     yield context_RxK
 
 
-def _extended(lower_RxK: np.ndarray, lower: Table, table: Table) -> np.ndarray:
+def _extended(
+  run: Run, lower_RxK: np.ndarray, lower: LinkTable, table: LinkTable
+) -> np.ndarray:
   words = lower_RxK.shape[1] + 1
-  context_RxK = workspace.zeros(table.rows * words, np.int32).reshape(-1, words)
+  context_RxK = run.zeros(table.rows * words, np.int32).reshape(-1, words)
 
   def spell(rows: range) -> None:
     ngram_NxK = ngrams(lower, lower_RxK, rows)
@@ -37,14 +39,14 @@ def _extended(lower_RxK: np.ndarray, lower: Table, table: Table) -> np.ndarray:
   return context_RxK
 
 
-def ngrams(table: Table, context_RxK: np.ndarray, rows: range) -> np.ndarray:
+def ngrams(table: LinkTable, context_RxK: np.ndarray, rows: range) -> np.ndarray:
   """Returns the words of every link of some consecutive rows: context, then target."""
   start_R = table.start_R[rows.start : rows.stop + 1]
   context_NxK = np.repeat(context_RxK[rows.start : rows.stop], np.diff(start_R), axis=0)
   return np.column_stack([context_NxK, table.word_L[start_R[0] : start_R[-1]]])
 
 
-def prefix_links(lower: Table, context_RxK: np.ndarray) -> np.ndarray:
+def prefix_links(lower: LinkTable, context_RxK: np.ndarray) -> np.ndarray:
   """Returns the link of the order below that spells each context."""
   row_R = lower.find_rows(fingerprints.context_keys(context_RxK[:, :-1]))
   return lower.find_links(row_R, np.ascontiguousarray(context_RxK[:, -1]))

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.host import arrays, parallel
+from snmjax.host import arrays, paging, parallel
 from snmjax.host.native import Int, inlined, kernel, prefetch
-from snmjax.scale import paging, piecewise, workspace
+from snmjax.runtime import piecewise
+from snmjax.runtime.run import IN_MEMORY, Run
 
 _ROWS_PER_SLOT = 8
 _PIECE_LINKS = 1 << 18  # As many as are loaded at once.
@@ -24,7 +25,7 @@ def offset_type_for(links: int) -> type:
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class LinkTable:
   """Where the L links of R rows are. Their values are arrays that a family keeps.
 
   Attributes:
@@ -40,10 +41,12 @@ class Table:
   directory_S: np.ndarray
 
   @classmethod
-  def build(cls, key_R: np.ndarray, start_R: np.ndarray, word_L: np.ndarray) -> "Table":
+  def build(
+    cls, run: Run, key_R: np.ndarray, start_R: np.ndarray, word_L: np.ndarray
+  ) -> "LinkTable":
     """Indexes rows that are already in order."""
     offset_type, key_R = offset_type_for(len(word_L)), arrays.frozen(key_R)
-    directory_S = workspace.zeros(len(key_R) // _ROWS_PER_SLOT + 2, offset_type)
+    directory_S = run.zeros(len(key_R) // _ROWS_PER_SLOT + 2, offset_type)
     _fill_directory(key_R, directory_S)
     return cls(
       key_R,
@@ -85,11 +88,9 @@ class Table:
   def row_of_links(self) -> np.ndarray:
     return np.repeat(np.arange(self.rows), self.row_lengths())
 
-  def row_sums(self, value_L: np.ndarray) -> np.ndarray:
+  def row_sums(self, run: Run, value_L: np.ndarray) -> np.ndarray:
     """Sums a value over each row's links, in 64 bits."""
-    sum_R = workspace.empty(
-      self.rows, np.float64 if value_L.dtype.kind == "f" else np.int64
-    )
+    sum_R = run.empty(self.rows, np.float64 if value_L.dtype.kind == "f" else np.int64)
     _sum_rows(self.start_R, arrays.frozen(value_L), sum_R)
     return sum_R
 
@@ -104,28 +105,32 @@ class Table:
     length_N = self.start_R[row_N + 1].astype(np.int64) - self.start_R[row_N]
     return piecewise.runs(length_N, _PIECE_LINKS)
 
-  def part(self, rows: range) -> tuple["Table", slice]:
+  def part(self, rows: range) -> tuple["LinkTable", slice]:
     """Returns some consecutive rows as a table of their own, and their links."""
     start_R = self.start_R[rows.start : rows.stop + 1]
     links = slice(int(start_R[0]), int(start_R[-1]))
     key_R = self.key_R[rows.start : rows.stop]
-    return Table.build(key_R, start_R - start_R[0], self.word_L[links]), links
+    return LinkTable.build(
+      IN_MEMORY, key_R, start_R - start_R[0], self.word_L[links]
+    ), links
 
-  def select(self, keep_L: np.ndarray) -> tuple["Table", np.ndarray]:
+  def select(self, run: Run, keep_L: np.ndarray) -> tuple["LinkTable", np.ndarray]:
     """Returns the table of the kept links, and a mask of the rows that remain."""
 
     def select_rows(rows: range) -> tuple[np.ndarray, ...]:
       part, links = self.part(rows)
-      length_R = part.row_sums(keep_L[links].view(np.uint8)).astype(np.uint32)
+      length_R = part.row_sums(IN_MEMORY, keep_L[links].view(np.uint8)).astype(
+        np.uint32
+      )
       keep_R = length_R > 0
       return part.key_R[keep_R], length_R[keep_R], part.word_L[keep_L[links]], keep_R
 
     parts = parallel.imap(select_rows, self.row_spans())
-    key_R, length_R, word_L, keep_R = workspace.columns(
+    key_R, length_R, word_L, keep_R = run.columns(
       parts, np.uint64, np.uint32, np.int32, bool, most=self.rows + self.links
     )
-    start_R = piecewise.offsets(length_R, offset_type_for(len(word_L)))
-    return Table.build(key_R, start_R, word_L), keep_R
+    start_R = piecewise.offsets(run, length_R, offset_type_for(len(word_L)))
+    return LinkTable.build(run, key_R, start_R, word_L), keep_R
 
 
 @kernel

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from snmjax.counts import builder
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.host import parallel
-from snmjax.scale import workspace
+from snmjax.runtime.run import Run
 
 
-def _links(table: Table, rows: range) -> tuple[slice, np.ndarray]:
+def _links(table: LinkTable, rows: range) -> tuple[slice, np.ndarray]:
   """Returns the links of some rows, and the key of each one's row."""
   start_R = table.start_R[rows.start : rows.stop + 1]
   key_N = np.repeat(table.key_R[rows.start : rows.stop], np.diff(start_R))
@@ -19,8 +19,8 @@ def _links(table: Table, rows: range) -> tuple[slice, np.ndarray]:
 
 
 def add(
-  tables: Sequence[Table], values: Sequence[np.ndarray], dtype: type
-) -> tuple[Table, np.ndarray]:
+  run: Run, tables: Sequence[LinkTable], values: Sequence[np.ndarray], dtype: type
+) -> tuple[LinkTable, np.ndarray]:
   """Returns the table of every link, and the sum of each link's values."""
   if len(tables) == 1:
     return tables[0], values[0]
@@ -32,13 +32,15 @@ def add(
     return builder.Occurrences(key_N, table.word_L[links])
 
   chunks = parallel.spans(range(len(spans)), 1)
-  union = builder.tally(occurrences, chunks, sum(each.links for each in tables)).table
+  union = builder.tally(
+    run, occurrences, chunks, sum(each.links for each in tables)
+  ).table
   shape = union.links, *values[0].shape[1:]
-  sum_L = workspace.zeros(math.prod(shape), dtype).reshape(shape)
+  sum_L = run.zeros(math.prod(shape), dtype).reshape(shape)
   for table, value_L in zip(tables, values, strict=True):
 
     def add_rows(
-      rows: range, table: Table = table, value_L: np.ndarray = value_L
+      rows: range, table: LinkTable = table, value_L: np.ndarray = value_L
     ) -> None:
       links, key_N = _links(table, rows)
       link_N = union.find_links(union.find_rows(key_N), table.word_L[links])

@@ -13,7 +13,7 @@ import xxhash
 
 from snmjax import progress
 from snmjax.errors import Error
-from snmjax.formats import atomic
+from snmjax.files import atomic, remote
 from snmjax.text import datasets, streams
 
 BILLION_WORD = "1-billion-word-language-modeling-benchmark-r13output"
@@ -176,7 +176,7 @@ def _plain(folder: pathlib.Path) -> Files:
 
 def digest(path: pathlib.Path) -> str:
   """Returns a digest of a file's bytes, which it reads again only if they changed."""
-  streams.check_readable(path)
+  remote.check_readable(path)
   status = os.stat(path)
   return _digest(path.resolve(), status.st_size, status.st_mtime_ns)
 

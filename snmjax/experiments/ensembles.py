@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import rescoring
 from snmjax.errors import Error
 from snmjax.experiments import data as corpora
 from snmjax.experiments import papers
@@ -15,7 +14,7 @@ from snmjax.experiments.data import Data
 from snmjax.experiments.design import Setup
 from snmjax.experiments.lab import Lab
 from snmjax.formats import nbest
-from snmjax.tasks import bootstrap, metrics
+from snmjax.tasks import bootstrap, metrics, rescore
 
 
 def pair(data: Data, order: int, tune: bool = True, **both: Any) -> dict[str, Setup]:
@@ -75,7 +74,7 @@ def change_of_bleu(
     )
 
   def reranked(setup: Setup) -> np.ndarray:
-    best = rescoring.rescore(lab.model(setup), path, weights={"model": weight}).best
+    best = rescore.rescore(lab.model(setup), path, weights={"model": weight}).best
     return figures([best[key] for key in found.ids])
 
   first_R = figures([found.hypotheses[at] for at in found.span_Ux2[:, 0]])

@@ -1,5 +1,6 @@
 """Trains and scores what cells ask for, once, and keeps it in a cache folder."""
 
+import dataclasses
 import json
 import logging
 import pathlib
@@ -10,9 +11,8 @@ import numpy as np
 import xxhash
 from ml_collections import ConfigDict
 
+from snmjax import api, progress, provenance
 from snmjax import config as configs
-from snmjax import loading, models, progress, provenance, training
-from snmjax.counts import sharing
 from snmjax.errors import Error
 from snmjax.experiments import data as corpora
 from snmjax.experiments import records
@@ -20,6 +20,10 @@ from snmjax.experiments.data import Data, Files
 from snmjax.experiments.design import Experiment, Setup
 from snmjax.host import timing
 from snmjax.model import Model
+from snmjax.models import settings as model_settings
+from snmjax.runtime.memo import Memo
+from snmjax.runtime.resources import Resources
+from snmjax.tasks import train as training
 from snmjax.text import sources
 
 _SHARED_LINKS = 60_000_000  # About a gigabyte.
@@ -53,7 +57,7 @@ class Lab:
     self.warnings: list[str] = []
     self.spent = 0.0
     self._experiment = experiment
-    self._counts = sharing.Store(_SHARED_LINKS)
+    self._counts = Memo(_SHARED_LINKS, lambda counts: counts.table.links)
     self._files: dict[Data, Files] = {}
     self._latest: dict[str, Model] = {}
     folder.mkdir(parents=True, exist_ok=True)
@@ -69,16 +73,14 @@ class Lab:
 
   def settings(self, setup: Setup) -> ConfigDict:
     """Returns a model's whole config, checked."""
-    config = configs.get_config(setup.config)
+    config = model_settings.get_config(setup.config)
     known = configs.flat(config).keys() - setup.overrides.keys()
     taken = {k: v for k, v in self._experiment.model.items() if k in known}
     self.model_keys.update(taken)
     values = {"seed": self.seed}
     if (min_count := self.files(setup.data).min_count) > 1:
       values["text.min_count"] = min_count
-    config = configs.resolve(config, {**values, **taken, **setup.overrides})
-    models.family(config.family).check(config)
-    return config
+    return model_settings.resolve(config, {**values, **taken, **setup.overrides})
 
   def key(self, *parts: Any) -> str:
     """Returns a digest of what the parts mean: of settings and texts, not of names."""
@@ -144,7 +146,7 @@ class Lab:
     self.trained(setup)
     if (key := self.key(setup)) not in self._latest:
       if (path := self.folder / f"{key}.snm").exists():
-        return loading.load(path)
+        return api.load(path)
       self._train(setup, key)
     return self._latest[key]
 
@@ -154,11 +156,13 @@ class Lab:
     settings = self.settings(setup)
     warnings = _Warnings()
     train = [sources.File(path) for path in files.train]
+    valid = sources.File(files.texts["valid"]) if "valid" in files.texts else None
     start, saved = timing.cpu_seconds(), self._counts.seconds_saved
     progress.log.addHandler(warnings)
     try:
-      with sharing.using(self._counts):
-        model = training.train(train, files.texts.get("valid"), settings)
+      with (resources := Resources()).opened() as run:
+        run = dataclasses.replace(run, memo=self._counts)
+        model = Model(**vars(training.train(run, train, valid, settings, resources)))
     finally:
       progress.log.removeHandler(warnings)
     # A model is charged for the counts that it shared, so order does not matter.

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import mixing
 from snmjax.errors import Error
 from snmjax.experiments.design import Cell, Setup
 from snmjax.experiments.lab import Lab
 from snmjax.experiments.reports import gain
-from snmjax.tasks import prune
+from snmjax.tasks import mix, prune
 
 _DIVERGED = re.compile(r"diverged in epoch \d+")
 
@@ -41,11 +40,11 @@ def perplexity(lab: Lab, setup: Setup) -> dict[str, Any]:
 
 def mixture(lab: Lab, setups: Sequence[Setup]) -> dict[str, Any]:
   """Perplexities of the linear interpolation whose weights best fit the valid text."""
-  weight_M = mixing.mix_weights([lab.scores(setup, "valid") for setup in setups])
+  weight_M = mix.mix_weights([lab.scores(setup, "valid") for setup in setups])
   row: dict[str, Any] = {}
   for name in lab.files(setups[0].data).texts:
     scores = [lab.scores(setup, name) for setup in setups]
-    row[name] = perplexity_of(mixing.mix_scores(scores, weight_M))
+    row[name] = perplexity_of(mix.mix_scores(scores, weight_M))
   return row | {"weights": " ".join(f"{weight:.2f}" for weight in weight_M)}
 
 

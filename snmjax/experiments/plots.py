@@ -7,7 +7,7 @@ from typing import Any
 
 from snmjax import errors
 from snmjax.experiments.reports import Results, shown
-from snmjax.formats import atomic
+from snmjax.files import atomic
 
 _STYLE = {"text.parse_math": False, "axes.axisbelow": True, "figure.dpi": 100}
 _MARKERS = "osD^vPX*"

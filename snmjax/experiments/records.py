@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from snmjax import provenance
-from snmjax.formats import atomic
+from snmjax.files import atomic
 
 SOURCE = "snmjax source"
 _PACKAGES = "snmjax", "jax", "jaxlib", "optax", "numba", "numpy", "scipy"

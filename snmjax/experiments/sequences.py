@@ -23,6 +23,7 @@ from snmjax.experiments.lab import Lab
 from snmjax.experiments.reports import Results, Table, gain
 from snmjax.features.pattern import Pattern
 from snmjax.models.glm.model import Glm, gather_evidence
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text import corpus, sources
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 from snmjax.text.tokenizer import Tokenizer
@@ -201,8 +202,10 @@ def singletons(lab: Lab, data: Data, back: Sequence[int]) -> dict[str, Any]:
   """The percentages of a pattern's occurrences, and of its distinct ones, seen once."""
   files = [sources.File(path) for path in lab.files(data).train]
   settings = lab.settings(Setup("kn5", data)).text
-  text = corpus.read_corpus(files, None, Tokenizer.from_config(settings), settings).text
-  count_L = builder.count(Pattern(tuple(back)), text).count_L
+  text = corpus.read_corpus(
+    IN_MEMORY, files, None, Tokenizer.from_config(settings), settings
+  ).text
+  count_L = builder.count(IN_MEMORY, Pattern(tuple(back)), text).count_L
   once = 100 * np.count_nonzero(count_L == 1)
   return {
     "of_total": once / max(count_L.sum(), 1),

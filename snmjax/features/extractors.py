@@ -22,7 +22,7 @@ MAX_PATTERNS = 2000
 _TOKEN = re.compile(r"(?://|#).*|(-?\w+|\S)")
 
 
-class Ngrams(NamedTuple):
+class NgramExtractor(NamedTuple):
   """Contexts of min_n to max_n words. `line_tag` joins each with its line's tag."""
 
   min_n: int = 0
@@ -36,7 +36,7 @@ class Ngrams(NamedTuple):
       yield Pattern(tuple(range(1, words + 1)), tagged=self.line_tag)
 
 
-class SkipGrams(NamedTuple):
+class SkipExtractor(NamedTuple):
   """Every (r, s, a) within the bounds. Context words are r + a.
 
   With `skip_sentences`, s counts the sentence boundaries between the remote words and
@@ -90,9 +90,9 @@ class SkipGrams(NamedTuple):
     return Pattern(back, slide=slide, tagged=self.line_tag)
 
 
-_KINDS: dict[str, type[Ngrams] | type[SkipGrams]] = {
-  "ngram_extractor": Ngrams,
-  "skip_ngram_extractor": SkipGrams,
+_KINDS: dict[str, type[NgramExtractor] | type[SkipExtractor]] = {
+  "ngram_extractor": NgramExtractor,
+  "skip_ngram_extractor": SkipExtractor,
 }
 
 
@@ -118,7 +118,7 @@ class _Tokens:
     return token
 
 
-def _read_extractor(tokens: _Tokens) -> Ngrams | SkipGrams:
+def _read_extractor(tokens: _Tokens) -> NgramExtractor | SkipExtractor:
   name = tokens.take()
   if name not in _KINDS:
     raise Error(f"{name!r:.40} is no extractor. {errors.choices(name, _KINDS)}")

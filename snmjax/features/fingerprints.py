@@ -63,6 +63,12 @@ def most_features(pattern: Pattern, text: Text, span: range) -> int:
   return int(np.maximum(far_N - near_N + 1, 0).sum())
 
 
+def projected_features(pattern: Pattern, text: Text) -> int:
+  """Estimates `most_features` of a whole text from its start."""
+  head = range(min(len(text), 1 << 16))
+  return most_features(pattern, text, head) * len(text) // len(head)
+
+
 def targets(
   pattern: Pattern, text: Text, event_N: np.ndarray, classes: Classes | None = None
 ) -> np.ndarray:

@@ -1,83 +1,70 @@
-"""Flattens a tree of dataclasses into JSON and a list of arrays, and back.
+"""The names under which a model's dataclasses are stored.
 
-Only the classes listed here, or in a model package's STORED, can be built from a file,
-so loading runs no foreign code. Their listed names and their fields are the format:
-keep old ones readable, and give a new field a default.
+Only the classes listed here, or in a registered extension's `stored`, can be built from
+a file, so loading runs no foreign code.
 """
 
-import dataclasses
-import importlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from snmjax import models
-from snmjax.host import arrays
+from snmjax.counts.table import LinkTable
+from snmjax.errors import Error, MissingExtension
+from snmjax.features.pattern import Pattern, Slide
+from snmjax.files import trees
+from snmjax.models import registry
+from snmjax.models.bundle import Bundle
+from snmjax.text.reader import Reader
+from snmjax.text.tokenizer import Tokenizer
+from snmjax.text.vocabulary import Vocabulary
 
 TYPES = {
-  "model": "snmjax.model.Model",
-  "reader": "snmjax.text.reader.Reader",
-  "tokenizer": "snmjax.text.tokenizer.Tokenizer",
-  "vocabulary": "snmjax.text.vocabulary.Vocabulary",
-  "pattern": "snmjax.features.pattern.Pattern",
-  "slide": "snmjax.features.pattern.Slide",
-  "table": "snmjax.counts.table.Table",
-  "counts": "snmjax.counts.builder.Counts",
+  "model": Bundle,
+  "reader": Reader,
+  "tokenizer": Tokenizer,
+  "vocabulary": Vocabulary,
+  "pattern": Pattern,
+  "slide": Slide,
+  "table": LinkTable,
+}
+RENAMED = {  # Their names in format 1.
+  "class_ngram/model": "class/model",
+  "gated/counted": "counts/channels",
+  "gated/cache": "cache/channels",
 }
 
 
-def _path_of(name: str) -> str:
-  """Returns the class that a stored name, such as "table" or "snm/matrix", means."""
-  package, _, short = name.rpartition("/")
-  if not package:
-    return TYPES[name]
-  if package not in models.PACKAGES:
-    raise KeyError(name)
-  module = importlib.import_module(f"snmjax.models.{package}")
-  return f"{module.__name__}.{module.STORED[short]}"
+def _type_of(name: str) -> type:
+  owner, _, short = RENAMED.get(name, name).rpartition("/")
+  if not owner:
+    return TYPES[short]
+  if (extension := registry.find(owner, registry.Extension)) is None:
+    raise MissingExtension(
+      f"this model needs the family or kind of channel {owner!r:.60}, which is not "
+      "installed. Install the package that provides it, or call snmjax.register first."
+    )
+  return extension.stored[short]
 
 
 def _name_of(kind: type) -> str:
-  path = f"{kind.__module__}.{kind.__name__}"
-  names = list(TYPES)
-  if path.startswith("snmjax.models."):
-    package = path.split(".")[2]
-    shorts = importlib.import_module(f"snmjax.models.{package}").STORED
-    names = [f"{package}/{short}" for short in shorts]
-  return {_path_of(name): name for name in names}[path]
+  for name, own in TYPES.items():
+    if kind is own or (own is Bundle and issubclass(kind, own)):
+      return name
+  if (found := registry.owner(kind)) is None:
+    raise Error(
+      f"A {kind.__name__} cannot be saved. List it in the `stored` of a registered "
+      "family or kind of channel."
+    )
+  return f"{found[0].name}/{found[1]}"
 
 
-def flatten(tree: Any, found: list[np.ndarray]) -> Any:
-  """Returns the JSON form of `tree`, and appends its arrays to `found`."""
-  if isinstance(tree, np.ndarray):
-    found.append(tree)
-    return {"array": len(found) - 1}
-  if isinstance(tree, np.generic):
-    return tree.item()
-  if isinstance(tree, list | tuple):
-    return [flatten(item, found) for item in tree]
-  if isinstance(tree, dict):
-    return {"dict": [[key, flatten(value, found)] for key, value in tree.items()]}
-  if dataclasses.is_dataclass(tree):
-    fields = {
-      field.name: flatten(getattr(tree, field.name), found)
-      for field in dataclasses.fields(tree)
-    }
-    return {"type": _name_of(type(tree)), "fields": fields}
-  return tree
+def flatten(tree: Any) -> tuple[Any, list[np.ndarray]]:
+  """Returns a model's JSON form, and its arrays."""
+  found: list[np.ndarray] = []
+  return trees.flatten(tree, found, _name_of), found
 
 
-def unflatten(tree: Any, found: Sequence[np.ndarray]) -> Any:
-  """Rebuilds what `flatten` was given. Tuples come back as lists."""
-  if isinstance(tree, list):
-    return [unflatten(item, found) for item in tree]
-  if not isinstance(tree, dict):
-    return tree
-  if "array" in tree:
-    return arrays.frozen(found[tree["array"]])
-  if "dict" in tree:
-    return {key: unflatten(value, found) for key, value in tree["dict"]}
-  module, _, name = _path_of(tree["type"]).rpartition(".")
-  fields = {key: unflatten(value, found) for key, value in tree["fields"].items()}
-  return getattr(importlib.import_module(module), name)(**fields)
+def unflatten(root: Any, found: Sequence[np.ndarray], model: type = Bundle) -> Any:
+  """Rebuilds what `flatten` was given, with a subclass `model` for its bundle."""
+  return trees.unflatten(root, found, lambda n: model if n == "model" else _type_of(n))

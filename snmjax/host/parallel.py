@@ -1,6 +1,5 @@
 """Runs GIL-free work on every core, in order and in bounded memory."""
 
-import contextvars
 import os
 import queue
 import threading
@@ -48,15 +47,13 @@ def imap(
   def feed() -> None:
     try:
       for item in items:  # Submitting raises once the pool is shut.
-        pending.put(pool.submit(contextvars.copy_context().run, function, item))
+        pending.put(pool.submit(function, item))
         room.acquire()
       pending.put(None)
     except BaseException as error:
       pending.put(error)
 
-  threading.Thread(
-    target=contextvars.copy_context().run, args=[feed], daemon=True
-  ).start()
+  threading.Thread(target=feed, daemon=True).start()
   try:
     while (task := pending.get()) is not None:
       if isinstance(task, BaseException):

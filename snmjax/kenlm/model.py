@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-import snmjax
+from snmjax import api
 from snmjax.errors import Error
 from snmjax.host import arrays, parallel
 from snmjax.kenlm import fused, general
@@ -40,14 +40,14 @@ class Model:
   """
 
   def __init__(
-    self, path: str | bytes | os.PathLike | snmjax.Model, config: Config | None = None
+    self, path: str | bytes | os.PathLike | api.Model, config: Config | None = None
   ) -> None:
-    if isinstance(path, snmjax.Model):
+    if isinstance(path, api.Model):
       self.path, self.model = b"", path
     else:
       self.path = os.path.abspath(os.fsencode(path))
       try:
-        self.model = snmjax.load(os.fsdecode(path))
+        self.model = api.load(os.fsdecode(path))
       except Error as error:
         raise LoadError(str(error)) from error
     self.order: int = self.model.config["order"]

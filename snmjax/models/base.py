@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from snmjax.counts import lookup
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.errors import Error
 from snmjax.host import arrays, parallel
 from snmjax.models.explanation import Reason
@@ -20,7 +20,7 @@ class Scorer(abc.ABC):
   """A distribution over the next word, on word ids. Its methods are thread-safe.
 
   Subclasses are frozen dataclasses of arrays and plain values, listed in their
-  package's STORED, which is all that saving and loading need.
+  family's `stored`, which is all that saving and loading need.
   """
 
   def __getstate__(self) -> dict[str, Any]:
@@ -47,7 +47,7 @@ class Scorer(abc.ABC):
     raise Error("This model has no unnormalised scores. Leave --unnormalized out.")
 
   @property
-  def ngram_tables(self) -> list[Table]:
+  def ngram_tables(self) -> list[LinkTable]:
     """Its unpadded n-gram tables of orders 1, 2, ..., closed under prefixes, if any."""
     return []
 
@@ -105,7 +105,7 @@ def last_event(text: Text) -> range:
   return range(len(text) - 1, len(text))
 
 
-def leading_orders(by_order: Mapping[int, Table]) -> list[Table]:
+def leading_orders(by_order: Mapping[int, LinkTable]) -> list[LinkTable]:
   """Returns the tables of orders 1, 2, ..., up to the first that is missing."""
   orders = itertools.takewhile(by_order.__contains__, itertools.count(1))
   return [by_order[order] for order in orders]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
 from snmjax.host.native import kernel, prefetch
 
@@ -30,7 +30,11 @@ def add_values(
 
 
 def add_row(
-  total_V: np.ndarray, table: Table, value_L: np.ndarray, row: int, scale: float = 1.0
+  total_V: np.ndarray,
+  table: LinkTable,
+  value_L: np.ndarray,
+  row: int,
+  scale: float = 1.0,
 ) -> None:
   """Adds one row's values, scaled, to a vector over the vocabulary."""
   links = table.span_of(row)
@@ -53,7 +57,9 @@ def table_name(pattern: Pattern, source: int | None = None) -> str:
   )
 
 
-def describe_tables(names: Sequence[str], tables: Sequence[Table]) -> dict[str, Any]:
+def describe_tables(
+  names: Sequence[str], tables: Sequence[LinkTable]
+) -> dict[str, Any]:
   """Returns the facts for `info` of a model with a value per link and per row."""
   return {
     "parameters": sum(table.rows + table.links for table in tables),
@@ -64,5 +70,5 @@ def describe_tables(names: Sequence[str], tables: Sequence[Table]) -> dict[str, 
   }
 
 
-def describe_ngrams(tables: Sequence[Table]) -> dict[str, Any]:
+def describe_ngrams(tables: Sequence[LinkTable]) -> dict[str, Any]:
   return describe_tables([f"{n + 1}-grams" for n in range(len(tables))], tables)

@@ -5,9 +5,10 @@ import os
 
 from snmjax import config, progress
 from snmjax.formats.arpa import writing
-from snmjax.model import Model
-from snmjax.models import hooks
+from snmjax.models import family
 from snmjax.models.backoff.model import Backoff
+from snmjax.models.bundle import AnyBundle, Bundle
+from snmjax.runtime.resources import Resources
 from snmjax.tasks import export_fit
 from snmjax.tasks.export_fit import Settings
 from snmjax.text import sources
@@ -17,8 +18,8 @@ _USUAL_ORDER = 5  # KenLM is built for orders up to 6, unless told otherwise.
 
 
 def as_backoff(
-  model: Model, text: TextLike | None = None, settings: Settings | None = None
-) -> Model:
+  model: AnyBundle, text: TextLike | None = None, settings: Settings | None = None
+) -> AnyBundle:
   """Returns the back-off model that equals `model`, or else the closest one found.
 
   Args:
@@ -27,7 +28,8 @@ def as_backoff(
     settings: The size of an approximation.
   """
   settings = settings or Settings()
-  scorer = hooks.exact_backoff(model.scorer)
+  with Resources().opened() as run:
+    scorer = family.of(model.scorer).backoff_form(run, model.scorer)
   if scorer is not None and (text is not None or settings != Settings()):
     progress.log.warning(
       "This model is exported exactly, so the text and settings of an approximation "
@@ -54,7 +56,7 @@ def as_backoff(
   return dataclasses.replace(model, config=keys, scorer=scorer)
 
 
-def write_arpa(model: Model, path: str | os.PathLike) -> None:
+def write_arpa(model: Bundle, path: str | os.PathLike) -> None:
   """Writes `as_backoff(model)` to "-" or to a file, which its suffix may compress."""
   scorer, tokenizer = as_backoff(model).scorer, model.reader.tokenizer
   assert isinstance(scorer, Backoff)

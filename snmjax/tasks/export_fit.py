@@ -14,7 +14,7 @@ import numpy as np
 
 from snmjax import progress
 from snmjax.counts import builder, spelling
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.errors import Error
 from snmjax.features import fingerprints
 from snmjax.features.pattern import MAX_ORDER, Pattern
@@ -22,6 +22,7 @@ from snmjax.formats.arpa import levels as spelled
 from snmjax.host import arrays, parallel
 from snmjax.models.backoff.model import Backoff, Level
 from snmjax.models.base import Scorer
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text.events import BOUNDARY, Text
 
 _LEAST_MASS = 1e-7  # Sums of float32 probabilities are not known more closely.
@@ -95,7 +96,9 @@ def _seen(scorer: Scorer, text: Text | None, top: int) -> Iterator[list[np.ndarr
   """Yields in parts the n-grams of the model and the text, for orders 2 to `top`."""
   own = scorer.ngram_tables[:top]
   orders = range(1, top + 1) if text else ()
-  counted = [builder.count(Pattern.ngram(n), text).table for n in orders if text]
+  counted = [
+    builder.count(IN_MEMORY, Pattern.ngram(n), text).table for n in orders if text
+  ]
   from_model, from_text = _spelled(own), _spelled(counted)
   for order in range(2, top + 1):
     parts = next(from_text, [])
@@ -104,8 +107,10 @@ def _seen(scorer: Scorer, text: Text | None, top: int) -> Iterator[list[np.ndarr
     yield [np.zeros((0, order), np.int32), *next(from_model, []), *parts]
 
 
-def _spelled(tables: Sequence[Table]) -> Iterator[list[np.ndarray]]:
-  for table, context_RxK in zip(tables, spelling.contexts(tables), strict=False):
+def _spelled(tables: Sequence[LinkTable]) -> Iterator[list[np.ndarray]]:
+  for table, context_RxK in zip(
+    tables, spelling.contexts(IN_MEMORY, tables), strict=False
+  ):
     if context_RxK.shape[1]:
       spans = table.row_spans(_PART_LINKS)
       yield [spelling.ngrams(table, context_RxK, rows) for rows in spans]
@@ -128,7 +133,7 @@ def _extended(contexts: _Weighted, level: Level, count: int) -> _Weighted:
 def _unseen(
   scorer: Scorer,
   lower: Backoff,
-  seen: Table,
+  seen: LinkTable,
   contexts: _Weighted,
   threshold: float,
   span: range,
@@ -156,7 +161,7 @@ def _unseen(
   return _Weighted(np.concatenate(found_NxK), np.concatenate(found_N))
 
 
-def _targets(table: Table, ngram_1xK: np.ndarray) -> np.ndarray:
+def _targets(table: LinkTable, ngram_1xK: np.ndarray) -> np.ndarray:
   """Returns the words that a table lists after one n-gram's context."""
   (row,) = table.find_rows(fingerprints.context_keys(ngram_1xK[:, :-1]))
   return table.word_L[table.span_of(row) if row >= 0 else slice(0)]
@@ -167,7 +172,7 @@ def _backoff(listed_R: np.ndarray, lower_R: np.ndarray) -> np.ndarray:
   return np.maximum(1 - listed_R, _LEAST_MASS) / np.maximum(1 - lower_R, _LEAST_MASS)
 
 
-def _table(parts: Sequence[_Weighted]) -> Table:
+def _table(parts: Sequence[_Weighted]) -> LinkTable:
   keys = [fingerprints.context_keys(part.word_NxK[:, :-1]) for part in parts]
   word_N = np.concatenate([part.word_NxK[:, -1] for part in parts])
   return builder.count_pairs(np.concatenate(keys), word_N).table
@@ -183,7 +188,9 @@ def _level(lower: Sequence[Level], parts: Sequence[_Weighted]) -> Level:
     lower_L[link_N] = 10 ** spelled.log_probs(lower, part.word_NxK[:, 1:])
 
   parallel.run(place, parts)
-  backoff_R = _backoff(table.row_sums(prob_L), table.row_sums(lower_L))
+  backoff_R = _backoff(
+    table.row_sums(IN_MEMORY, prob_L), table.row_sums(IN_MEMORY, lower_L)
+  )
   log_prob_L, log_backoff_R = np.log10(prob_L), np.log10(backoff_R) * bool(lower)
   return Level(
     table, *(arrays.frozen(a.astype(np.float32)) for a in (log_prob_L, log_backoff_R))

@@ -1,8 +1,6 @@
 """The likeliest next words, and random sentences."""
 
-import bisect
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -74,7 +72,7 @@ def draw(weight_N: np.ndarray, rng: np.random.Generator) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Generator:
-  """Predicts with one model, and keeps the index that prefixes need."""
+  """Predicts with one model."""
 
   reader: Reader
   scorer: Scorer
@@ -86,25 +84,13 @@ class Generator:
   def _marks_spaces(self) -> bool:
     return self.reader.tokenizer.kind in ("chars", "sentencepiece")
 
-  @functools.cached_property
-  def _alphabetical(self) -> tuple[list[str], np.ndarray]:
-    words = self.reader.vocabulary.words
-    order = sorted(range(len(words)), key=words.__getitem__)
-    return [words[word] for word in order], np.array(order)
-
-  def _starting_with(self, prefix: str) -> np.ndarray:
-    words, word_V = self._alphabetical
-    start = bisect.bisect_left(words, prefix)
-    stop = bisect.bisect_right(words, prefix, start, key=lambda w: w[: len(prefix)])
-    return word_V[start:stop]
-
   def next_words(self, context: Text, prefix: str, top: int) -> list[Prediction]:
     _require_not_negative("top", top)
     prob_V = self.scorer.distribution(context)
     if prefix := self.reader.tokenizer.normalize(prefix).strip():
       if self.reader.tokenizer.kind == "sentencepiece":
         prefix = SPACE_MARK + prefix.removeprefix(SPACE_MARK)
-      word_M = self._starting_with(prefix)
+      word_M = self.reader.vocabulary.starting_with(prefix)
       word_K = word_M[likeliest(prob_V.take(word_M), top)]
     else:
       word_K = likeliest(prob_V, top)

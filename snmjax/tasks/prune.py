@@ -9,11 +9,10 @@ import numpy as np
 from snmjax import progress
 from snmjax.errors import Error
 from snmjax.formats import stored
-from snmjax.model import Model
-from snmjax.models import codebook, hooks
+from snmjax.models import codebook, family
+from snmjax.models.bundle import AnyBundle, Bundle
 from snmjax.models.packed import model as packed
-from snmjax.scale import workspace
-from snmjax.scale.resources import Resources
+from snmjax.runtime.resources import Resources
 
 _SIZE_TOLERANCE = 0.005
 _MOST_TRIES = 20
@@ -23,11 +22,11 @@ _ARRAY_BYTES = 176
 
 
 def prune(
-  model: Model,
+  model: AnyBundle,
   keep: float | None = None,
   size: int | None = None,
   quantize_bits: int | None = None,
-) -> Model:
+) -> AnyBundle:
   """Returns a model without the entries that matter least. It still sums to one.
 
   Args:
@@ -39,20 +38,19 @@ def prune(
   check(keep, size, quantize_bits)
   scorer = model.scorer
   scorer = scorer.unpacked if isinstance(scorer, packed.Packed) else scorer
-  hook = hooks.find(scorer, "pruning")
-  if hook is None:
+  if (pruner := family.of(scorer).pruner) is None:
     raise Error(
       f"A model of the {model.config['family']} family cannot be pruned. Train it with "
       "a lower order or a smaller vocabulary, or prune its ARPA export."
     )
-  with Resources().opened():
-    worth, rebuild = hook.pruner(scorer)
-    ranked_L = workspace.concatenate(worth)
+  with Resources().opened() as run:
+    worth, rebuild = pruner(run, scorer)
+    ranked_L = run.concatenate(worth)
     ranked_L.sort()
     entries = len(ranked_L)
     fewest = entries - int(np.searchsorted(ranked_L, np.float32(np.inf)))
 
-    def best(count: int) -> Model:
+    def best(count: int) -> AnyBundle:
       kept = rebuild(_masks(worth, ranked_L, count), quantize_bits)
       kept = packed.pack(kept, quantize_bits) if quantize_bits else kept
       return dataclasses.replace(model, scorer=kept)
@@ -98,16 +96,16 @@ def _masks(
   return masks
 
 
-def _file_size(model: Model) -> int:
+def _file_size(model: Bundle) -> int:
   """Returns a close upper bound, without writing the file."""
-  found: list[np.ndarray] = []
-  header = json.dumps(stored.flatten(model, found), separators=(",", ":"))
+  root, found = stored.flatten(model)
+  header = json.dumps(root, separators=(",", ":"))
   return _FILE_BYTES + len(header) + sum(a.nbytes + _ARRAY_BYTES for a in found)
 
 
 def _largest_within(
-  size: int, best: Callable[[int], Model], fewest: int, entries: int
-) -> tuple[int, Model]:
+  size: int, best: Callable[[int], AnyBundle], fewest: int, entries: int
+) -> tuple[int, AnyBundle]:
   """Searches by secants, within a bracket: size is nearly linear in the entries."""
   low, high, fitting = fewest, entries + 1, best(fewest)
   last_count, last_size = low, _file_size(fitting)

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 
 from snmjax import progress
 from snmjax.errors import Error
-from snmjax.model import Model, training_size
-from snmjax.models import hooks
-from snmjax.scale.resources import Resources
+from snmjax.models import family
+from snmjax.models.bundle import AnyBundle, Bundle, training_size
+from snmjax.runtime.resources import Resources
+from snmjax.runtime.run import Run
 from snmjax.text import corpus, events, reader, sources
 from snmjax.text.events import UNKNOWN, Text
 from snmjax.text.sources import Source, TextLike
@@ -15,8 +16,8 @@ from snmjax.text.vocabulary import Vocabulary
 
 
 def update(
-  model: Model, text: TextLike | Iterable[TextLike], encoding: str | None = None
-) -> Model:
+  model: AnyBundle, text: TextLike | Iterable[TextLike], encoding: str | None = None
+) -> AnyBundle:
   """Returns a model that has also counted `text`.
 
   New words are appended to the vocabulary if they occur text.min_count times in `text`,
@@ -28,26 +29,25 @@ def update(
     encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
   """
   files = sources.as_sources(text, encoding)
-  hook = hooks.find(model.scorer, "updating")
-  if hook is None:
+  if (updater := family.of(model.scorer).updater) is None:
     raise Error(
       f"A model of the {model.config['family']} family cannot take more text, because "
       "it does not keep all that it was estimated from. Train on both texts, or on the "
       "new text and then run `snmjax mix`."
     )
-  add_text = hook.updater(model.scorer, model.config)
-  vocabulary, texts = _read(model, files)
-  for file, read in zip(files, texts, strict=True):
-    if not read.word_T.any():
-      raise Error(f"{file.name} is empty: it has no words. Give one sentence a line.")
-  added = events.concatenate(texts)
-  size = training_size(added)
-  new_words = len(vocabulary) - len(model.reader.vocabulary)
-  progress.log.info(
-    "Read %s words in %s sentences. The vocabulary gains %s words.",
-    *(f"{number:,}" for number in (*size.values(), new_words)),
-  )
-  with Resources().opened():
+  with Resources().opened() as run:
+    add_text = updater(run, model.scorer, model.config)
+    vocabulary, texts = _read(run, model, files)
+    for file, read in zip(files, texts, strict=True):
+      if not read.word_T.any():
+        raise Error(f"{file.name} is empty: it has no words. Give one sentence a line.")
+    added = events.concatenate(run, texts)
+    size = training_size(added)
+    new_words = len(vocabulary) - len(model.reader.vocabulary)
+    progress.log.info(
+      "Read %s words in %s sentences. The vocabulary gains %s words.",
+      *(f"{number:,}" for number in (*size.values(), new_words)),
+    )
     scorer = add_text(added, len(vocabulary))
   return dataclasses.replace(
     model,
@@ -57,13 +57,15 @@ def update(
   )
 
 
-def _read(model: Model, files: Sequence[Source]) -> tuple[Vocabulary, list[Text]]:
+def _read(
+  run: Run, model: Bundle, files: Sequence[Source]
+) -> tuple[Vocabulary, list[Text]]:
   """Old words keep their ids, because the tables' keys are made of them."""
   settings, old = model.config["text"], model.reader
   if settings["vocab_file"]:
-    return old.vocabulary, [old.read(file) for file in files]
+    return old.vocabulary, [old.read(file, run) for file in files]
   census = corpus.Census()
-  texts = [reader.joined(census.passages(file, old.tokenizer)) for file in files]
+  texts = [reader.joined(run, census.passages(file, old.tokenizer)) for file in files]
   vocabulary, word_U = census.choose(
     settings["min_count"], known=old.vocabulary.spelling_B.tobytes()
   )

@@ -9,6 +9,7 @@ import numpy as np
 
 from snmjax.errors import Error
 from snmjax.host import arrays, hashing, parallel
+from snmjax.runtime.run import Run
 from snmjax.text import events, reader, scanner, streams
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 from snmjax.text.sources import Source
@@ -38,6 +39,7 @@ class Corpus:
 
   def with_heldout(
     self,
+    run: Run,
     most_events: int,
     share: float = 0.1,
     block_events: int = 2000,
@@ -64,14 +66,14 @@ class Corpus:
       range(self._cut_near(stop - length, snap), self._cut_near(stop, snap))
       for stop in stops
     ]
-    split = self.without(aside)
+    split = self.without(run, aside)
     if given is None or split.heldout is None:
       return split
     return dataclasses.replace(
-      split, heldout=events.concatenate([given, split.heldout])
+      split, heldout=events.concatenate(run, [given, split.heldout])
     )
 
-  def without(self, aside: Sequence[range]) -> "Corpus":
+  def without(self, run: Run, aside: Sequence[range]) -> "Corpus":
     """Returns a corpus that holds out the ascending spans `aside`."""
     starts = [0, *(span.stop for span in aside)]
     stops = [*(span.start for span in aside), len(self.text)]
@@ -81,10 +83,10 @@ class Corpus:
       return sum(max(0, min(span.stop, event) - span.start) for span in kept)
 
     return Corpus(
-      events.concatenate(map(self.text.part, kept)),
+      events.concatenate(run, map(self.text.part, kept)),
       self.vocabulary,
       [range(moved(source.start), moved(source.stop)) for source in self.sources],
-      events.concatenate(map(self.text.part, aside)),
+      events.concatenate(run, map(self.text.part, aside)),
     )
 
   def _cut_near(self, event: int, within: int) -> int:
@@ -173,13 +175,14 @@ def renumber(text: Text, word_U: np.ndarray) -> None:
 
 
 def read_corpus(
+  run: Run,
   sources: Sequence[Source],
   heldout: Source | None,
   tokenizer: Tokenizer,
   settings: Mapping[str, Any],
 ) -> Corpus:
   """Reads the training text once, and chooses its vocabulary by a config's `text`."""
-  joiner = events.Joiner()
+  joiner = events.Joiner(run)
   if settings["vocab_file"]:
     vocabulary = read_vocabulary(settings["vocab_file"], tokenizer)
     fixed = reader.Reader(tokenizer, vocabulary)
@@ -201,7 +204,7 @@ def read_corpus(
     )
   if heldout is None:
     return Corpus(text, vocabulary, spans)
-  held = reader.Reader(tokenizer, vocabulary).read(heldout)
+  held = reader.Reader(tokenizer, vocabulary).read(heldout, run)
   _require_words(heldout, held.word_T)
   return Corpus(text, vocabulary, spans, held)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from snmjax import errors
 from snmjax.errors import Error
-from snmjax.formats import atomic
+from snmjax.files import atomic
 from snmjax.text.streams import Block
 from snmjax.text.tokenizer import Tokenizer
 

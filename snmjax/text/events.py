@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from snmjax.scale import workspace
+from snmjax.runtime import workspace
+from snmjax.runtime.run import IN_MEMORY, Run
 
 # One id is both sentence marks: </s> as a target, and <s> in a context. So the event
 # that closes a sentence is also the first context word of the next.
@@ -64,7 +65,7 @@ class Text:
 
   def continued_by(self, more: "Text") -> "Text":
     """Returns both texts, with `more` carrying on this one's last document."""
-    joiner = Joiner()
+    joiner = Joiner(IN_MEMORY)
     joiner.append(self)
     joiner.append(more, opens_document=False)
     return joiner.finish()
@@ -80,11 +81,9 @@ def _without_past(reach_T: np.ndarray) -> np.ndarray:
 class Joiner:
   """Joins texts as they come, spilling to disk if need be."""
 
-  def __init__(self) -> None:
-    self._words, self._reaches = workspace.Column(np.int32), workspace.Column(np.uint8)
-    self._documents, self._tags = (
-      workspace.Column(np.int64),
-      workspace.Column(np.uint32),
+  def __init__(self, run: Run) -> None:
+    self._words, self._reaches, self._documents, self._tags = (
+      workspace.Column(run.space, t) for t in (np.int32, np.uint8, np.int64, np.uint32)
     )
     self._is_mid_sentence = False
 
@@ -113,9 +112,9 @@ class Joiner:
     )
 
 
-def concatenate(texts: Iterable[Text]) -> Text:
+def concatenate(run: Run, texts: Iterable[Text]) -> Text:
   """Joins texts, each of which opens a new document."""
-  joiner = Joiner()
+  joiner = Joiner(run)
   for text in texts:
     joiner.append(text)
   return joiner.finish()

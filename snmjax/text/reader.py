@@ -8,6 +8,7 @@ import numpy as np
 
 from snmjax import progress
 from snmjax.host import parallel
+from snmjax.runtime.run import IN_MEMORY, Run
 from snmjax.text import events
 from snmjax.text.events import UNKNOWN, Text
 from snmjax.text.sources import Lines, Source
@@ -94,8 +95,8 @@ def extend(joiner: events.Joiner, passages: Iterable[Passage]) -> range:
   return range(start, len(joiner))
 
 
-def joined(passages: Iterable[Passage]) -> Text:
-  extend(joiner := events.Joiner(), passages)
+def joined(run: Run, passages: Iterable[Passage]) -> Text:
+  extend(joiner := events.Joiner(run), passages)
   return joiner.finish()
 
 
@@ -136,9 +137,9 @@ class Reader:
   def passages(self, source: Source) -> Iterator[Passage]:
     return parallel.imap(self.passage, tracked_blocks(source, "Reading"))
 
-  def read(self, source: Source) -> Text:
+  def read(self, source: Source, run: Run = IN_MEMORY) -> Text:
     """Returns a whole source."""
-    return joined(self.passages(source))
+    return joined(run, self.passages(source))
 
   def context(self, words: str, past: Text | None = None) -> Text:
     """Returns any `past`, <s> and `words`, and one event whose word is yet to come."""

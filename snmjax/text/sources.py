@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import Protocol, runtime_checkable
 
 from snmjax.errors import Error
+from snmjax.files import remote
 from snmjax.text import streams
 from snmjax.text.streams import Block
 
@@ -28,7 +29,7 @@ class File:
   """A file, a pipe or "-", compressed or not."""
 
   def __init__(self, path: str | os.PathLike, encoding: str | None = None) -> None:
-    streams.check_readable(path)
+    remote.check_readable(path)
     self.path, self.encoding = path, encoding
     self.name = streams.display_name(path)
 

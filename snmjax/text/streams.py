@@ -16,7 +16,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from snmjax.errors import Error
-from snmjax.scale import remote
+from snmjax.files import remote
 
 BLOCK_BYTES = 1 << 20  # A block and its tokens stay in the processor's cache.
 MAX_LINE_BYTES = 1 << 30
@@ -75,30 +75,6 @@ def compressor(path: str | os.PathLike) -> ModuleType | None:
   return importlib.import_module(entry[0]) if entry else None
 
 
-def _remedy(missing: str | os.PathLike) -> str:
-  name = os.path.basename(missing)
-  if " " in name and not os.path.splitext(name)[1][1:].isalnum():
-    return "To give the words themselves, pipe them in, or in Python pass a list."
-  if "*" in name or "," in name:
-    return "Patterns and lists are not expanded: give each file on its own."
-  return "Check the path."
-
-
-def check_readable(path: str | os.PathLike) -> None:
-  """Refuses a path that cannot be read, without opening it: it may be a pipe."""
-  if path == "-":
-    return
-  if remote.is_url(path):
-    remote.open_file(path).close()
-    return
-  if os.path.isdir(path):
-    raise Error(f"{path} is a folder. Name a file in it.")
-  if not os.path.exists(path):
-    raise Error(f"{os.fspath(path) or repr('')}: no such file. {_remedy(path)}")
-  if not os.access(path, os.R_OK):
-    raise Error(f"{path}: permission denied. Make the file readable.")
-
-
 class _Rewound(io.RawIOBase):
   """A stream with the bytes that were peeked at put back; a pipe cannot seek."""
 
@@ -155,7 +131,7 @@ def _open(path: str | os.PathLike) -> Any:
 
 def read_bytes(path: str | os.PathLike) -> Iterator[bytes]:
   """Yields a file's bytes, decompressed if their start says so. "-" is stdin."""
-  check_readable(path)
+  remote.check_readable(path)
   failures: tuple[type[Exception], ...] = (
     EOFError,
     OSError,

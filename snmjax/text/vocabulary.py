@@ -1,5 +1,6 @@
 """The words that a model predicts, and their ids."""
 
+import bisect
 import dataclasses
 import functools
 from collections.abc import Iterable
@@ -47,6 +48,18 @@ class Vocabulary:
   @functools.cached_property
   def words(self) -> list[str]:
     return self.spelling_B.tobytes().decode(errors="replace").split("\n")[:-1]
+
+  @functools.cached_property
+  def _alphabetical(self) -> tuple[list[str], np.ndarray]:
+    words = self.words
+    order = sorted(range(len(words)), key=words.__getitem__)
+    return [words[word] for word in order], np.array(order)
+
+  def starting_with(self, prefix: str) -> np.ndarray:
+    words, word_V = self._alphabetical
+    start = bisect.bisect_left(words, prefix)
+    stop = bisect.bisect_right(words, prefix, start, key=lambda w: w[: len(prefix)])
+    return word_V[start:stop]
 
   def find(self, key_N: np.ndarray) -> np.ndarray:
     """Returns the id for each token's fingerprint, or -1."""

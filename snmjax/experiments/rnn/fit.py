@@ -10,6 +10,7 @@ from snmjax import errors
 from snmjax.experiments.rnn import training
 from snmjax.features.pattern import MAX_ORDER
 from snmjax.model import Model
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text import corpus as corpora
 from snmjax.text import sources
 from snmjax.text.reader import Reader
@@ -74,7 +75,9 @@ def epochs(
   check(configs.override(config, overrides or {}))
   errors.require(config.seed >= 0, "seed", config.seed, "0 or more")
   tokenizer = Tokenizer.from_config(config.text)
-  corpus = corpora.read_corpus(sources.as_sources(text), None, tokenizer, config.text)
+  corpus = corpora.read_corpus(
+    IN_MEMORY, sources.as_sources(text), None, tokenizer, config.text
+  )
   reader = Reader(tokenizer, corpus.vocabulary)
   for scorer in training.epochs(corpus, config):
     yield Model(config.to_dict(), reader, scorer, training={})

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from snmjax import mixing
 from snmjax.experiments import measures
 from snmjax.experiments.data import Data
 from snmjax.experiments.design import Setup
 from snmjax.experiments.lab import Lab
 from snmjax.experiments.rnn import fit
 from snmjax.host import timing
+from snmjax.tasks import mix
 
 
 def _trained(lab: Lab, data: Data, overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,10 +46,8 @@ def mixture(
 ) -> dict[str, Any]:
   """Perplexities of the final network interpolated with a count-based model."""
   members = _trained(lab, data, overrides), lab.trained(setup)
-  weight_2 = mixing.mix_weights([member["valid"] for member in members])
+  weight_2 = mix.mix_weights([member["valid"] for member in members])
   return {"network_weight": weight_2[0]} | {
-    name: measures.perplexity_of(
-      mixing.mix_scores([m[name] for m in members], weight_2)
-    )
+    name: measures.perplexity_of(mix.mix_scores([m[name] for m in members], weight_2))
     for name in lab.files(data).texts
   }

@@ -47,7 +47,7 @@ class Reading:
 
 
 def _queries(params: network.Params, layout: Layout, batch: network.Batch) -> jax.Array:
-  state = lstm.State.empty(batch.word_TxB.shape[1], len(params["recurrent"]))
+  state = lstm.Memory.empty(batch.word_TxB.shape[1], len(params["recurrent"]))
   return network.queries(params, layout, batch, state)[1]
 
 

@@ -48,10 +48,10 @@ def queries(
   params: Params,
   layout: Layout,
   batch: Batch,
-  state: lstm.State,
+  state: lstm.Memory,
   dropout: float = 0.0,
   seed: jax.Array | None = None,
-) -> tuple[lstm.State, jax.Array]:
+) -> tuple[lstm.Memory, jax.Array]:
   """Returns the lanes' last state, and the N x D queries. It reads no target."""
   last_N = jnp.maximum(encoder.flat(batch.context_TxBxK)[:, 0], 0)
   class_N = layout.class_V[last_N]

@@ -10,12 +10,13 @@ import numpy as np
 import optax
 from ml_collections import ConfigDict
 
+from snmjax.counts import classes
 from snmjax.errors import Error
 from snmjax.experiments.rnn import direct, layout, network
 from snmjax.experiments.rnn.layout import Layout
 from snmjax.experiments.rnn.model import Reading, Recurrent
-from snmjax.features import classes
 from snmjax.models.recurrent import encoder, lstm, schedule
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text.corpus import Corpus
 
 _BATCHES_A_CALL = 16
@@ -25,7 +26,7 @@ class Progress(NamedTuple):
   params: network.Params
   moments: optax.OptState
   tables: direct.Factors
-  lanes: lstm.State
+  lanes: lstm.Memory
 
 
 class Rates(NamedTuple):
@@ -50,7 +51,7 @@ def _step(
 
   def loss(
     params: network.Params, logits: direct.Factors
-  ) -> tuple[jax.Array, lstm.State]:
+  ) -> tuple[jax.Array, lstm.Memory]:
     lanes, query_NxD = network.queries(
       params, words, batch, now.lanes, rates.dropout, seed
     )
@@ -80,13 +81,13 @@ def epochs(corpus: Corpus, config: ConfigDict) -> Iterator[Recurrent]:
   """Yields the model after each pass over the text."""
   text, size, fit = corpus.text, len(corpus.vocabulary), config.fit
   rng = np.random.default_rng(config.seed)
-  cluster_V = classes.cluster(text, size, [config.clusters], config.seed)
+  cluster_V = classes.cluster(IN_MEMORY, text, size, [config.clusters], config.seed)
   count_V = np.bincount(text.word_T, minlength=size)
   words = layout.arrange(cluster_V[config.clusters], count_V, config.places)
   params = network.init(words, config.embedding, config.hidden, rng)
   table = max(config.direct.size, *words.prior_CxM.shape) if config.order > 1 else 0
   moments = schedule.optimizer(0.0, 0.0).init(params)
-  lanes = lstm.State.empty(fit.lanes, config.hidden)
+  lanes = lstm.Memory.empty(fit.lanes, config.hidden)
   tables = direct.Factors(jnp.zeros(table), jnp.zeros(table))
   now, words = jax.device_put((Progress(params, moments, tables, lanes), words))
   reading = Reading(max(config.order - 1, 1), config.across_sentences)

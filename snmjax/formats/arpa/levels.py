@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax.counts import builder
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.errors import Error
 from snmjax.features import fingerprints
 from snmjax.formats.arpa import lines
 from snmjax.host import arrays, hashing, parallel
 from snmjax.models.backoff.model import Level
-from snmjax.scale import workspace
+from snmjax.runtime.run import Run
 
 _SAMPLE = 512  # N-grams of each part that are checked for a missing suffix.
 
 
-class Ngrams(NamedTuple):
+class Listed(NamedTuple):
   """N n-grams of order K. A BOUNDARY is <s> in a context, and </s> as the last word."""
 
   word_NxK: np.ndarray
@@ -27,11 +27,11 @@ class Ngrams(NamedTuple):
   line_N: np.ndarray
 
   @classmethod
-  def of(cls, word_NxK: np.ndarray, *values: np.ndarray) -> "Ngrams":
+  def of(cls, word_NxK: np.ndarray, *values: np.ndarray) -> "Listed":
     return cls(word_NxK, fingerprints.context_keys(word_NxK[:, :-1]), *values)
 
   @classmethod
-  def implied(cls, word_NxK: np.ndarray) -> "Ngrams":
+  def implied(cls, word_NxK: np.ndarray) -> "Listed":
     """Returns the distinct n-grams of a list, with no values yet."""
     word_NxK = word_NxK[hashing.factorize(fingerprints.context_keys(word_NxK))[1]]
     zero_N = np.zeros(len(word_NxK), np.float32)
@@ -42,7 +42,7 @@ class Ngrams(NamedTuple):
     return np.ascontiguousarray(self.word_NxK[:, -1])
 
 
-def build(orders: list[list[Ngrams]], name: str) -> list[Level]:
+def build(run: Run, orders: list[list[Listed]], name: str) -> list[Level]:
   """Returns a level for each order's parts, which it uses up to free their memory.
 
   Look-up needs every context to be an n-gram too, and KenLM counts a missing suffix as
@@ -52,19 +52,19 @@ def build(orders: list[list[Ngrams]], name: str) -> list[Level]:
   levels: list[Level] = []
   implied: list[np.ndarray] = []
   parts = orders.pop()
-  table, log_prob_L = _linked(parts, name)
+  table, log_prob_L = _linked(run, parts, name)
   while orders:
     lower = orders.pop()
-    level, is_orphan_R = _with_backoffs(table, log_prob_L, lower)
+    level, is_orphan_R = _with_backoffs(run, table, log_prob_L, lower)
     levels.insert(0, level)
     missing = _contexts_among(parts, table, is_orphan_R)
-    table, log_prob_L = _linked(lower, name)
+    table, log_prob_L = _linked(run, lower, name)
     missing += _missing_suffixes(parts, table)
     implied.insert(0, np.zeros((0, len(orders) + 1), np.int32))
     if missing:
-      lower.append(Ngrams.implied(np.concatenate(missing)))
+      lower.append(Listed.implied(np.concatenate(missing)))
       implied[0] = lower[-1].word_NxK
-      table, log_prob_L = _linked(lower, name)
+      table, log_prob_L = _linked(run, lower, name)
     parts = lower
   levels.insert(0, Level(table, log_prob_L, np.zeros(1, np.float32)))
   for level, word_NxK in zip(levels, implied, strict=False):
@@ -78,7 +78,7 @@ def build(orders: list[list[Ngrams]], name: str) -> list[Level]:
   ]
 
 
-def find(table: Table, word_NxK: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def find(table: LinkTable, word_NxK: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
   """Returns the row and the link of each spelled-out n-gram, or -1."""
   row_N = table.find_rows(fingerprints.context_keys(word_NxK[:, :-1]))
   return row_N, table.find_links(row_N, np.ascontiguousarray(word_NxK[:, -1]))
@@ -94,17 +94,19 @@ def log_probs(levels: Sequence[Level], word_NxK: np.ndarray) -> np.ndarray:
   return log10_N
 
 
-def _linked(parts: list[Ngrams], name: str) -> tuple[Table, np.ndarray]:
+def _linked(run: Run, parts: list[Listed], name: str) -> tuple[LinkTable, np.ndarray]:
   """Returns the table of some n-grams, and each link's log10 probability."""
   size = sum(len(part.key_N) for part in parts)
 
   def occurrences(chunk: range) -> builder.Occurrences:
     return builder.Occurrences(parts[chunk.start].key_N, parts[chunk.start].target_N)
 
-  table = builder.tally(occurrences, parallel.spans(range(len(parts)), 1), size).table
-  log_prob_L = workspace.empty(table.links, np.float32)
+  table = builder.tally(
+    run, occurrences, parallel.spans(range(len(parts)), 1), size
+  ).table
+  log_prob_L = run.empty(table.links, np.float32)
 
-  def links_of(part: Ngrams) -> np.ndarray:
+  def links_of(part: Listed) -> np.ndarray:
     return table.find_links(table.find_rows(part.key_N), part.target_N)
 
   if table.links < size:
@@ -120,13 +122,13 @@ def _linked(parts: list[Ngrams], name: str) -> tuple[Table, np.ndarray]:
 
 
 def _with_backoffs(
-  table: Table, log_prob_L: np.ndarray, lower: list[Ngrams]
+  run: Run, table: LinkTable, log_prob_L: np.ndarray, lower: list[Listed]
 ) -> tuple[Level, np.ndarray]:
   """Gives rows the weights of the order below. Also says which rows it had none for."""
-  log_backoff_R = workspace.empty(table.rows, np.float32)
+  log_backoff_R = run.empty(table.rows, np.float32)
   log_backoff_R.fill(np.nan)
 
-  def place(part: Ngrams) -> tuple[np.ndarray, np.ndarray]:
+  def place(part: Listed) -> tuple[np.ndarray, np.ndarray]:
     key_N = fingerprints.context_keys(part.word_NxK)
     row_N = table.find_rows(key_N)
     is_row_N = row_N >= 0
@@ -141,7 +143,8 @@ def _with_backoffs(
     order_E = np.argsort(key_E)
     at_E = np.searchsorted(table.key_R, key_E[order_E])
     log_backoff_R = np.insert(log_backoff_R, at_E, weight_E[order_E])
-    table = Table.build(
+    table = LinkTable.build(
+      run,
       np.insert(table.key_R, at_E, key_E[order_E]),
       np.insert(table.start_R, at_E, table.start_R[at_E]),
       table.word_L,
@@ -150,15 +153,15 @@ def _with_backoffs(
 
 
 def _contexts_among(
-  parts: list[Ngrams], table: Table, is_chosen_R: np.ndarray
+  parts: list[Listed], table: LinkTable, is_chosen_R: np.ndarray
 ) -> list[np.ndarray]:
-  def chosen(part: Ngrams) -> np.ndarray:
+  def chosen(part: Listed) -> np.ndarray:
     return part.word_NxK[is_chosen_R[table.find_rows(part.key_N)], :-1]
 
   return parallel.run(chosen, parts) if is_chosen_R.any() else []
 
 
-def _missing_suffixes(parts: list[Ngrams], lower: Table) -> list[np.ndarray]:
+def _missing_suffixes(parts: list[Listed], lower: LinkTable) -> list[np.ndarray]:
   """A file lacks many suffixes or none, so a sample spares most the full search."""
 
   def missing(word_NxK: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ _EACH_BYTE = np.uint64(0x0101010101010101)
 _BYTE_INDICES = np.uint64(0x0001020304050607)
 
 
-class Lines(NamedTuple):
+class ParsedLines(NamedTuple):
   """The N lines of a block that are not blank."""
 
   key_NxK: np.ndarray  # The fingerprints of the words.
@@ -32,13 +32,13 @@ class Lines(NamedTuple):
   edge_Nx2: np.ndarray  # Where the last word starts and stops.
 
 
-def parse(block: Block, order: int) -> Lines:
+def parse(block: Block, order: int) -> ParsedLines:
   *columns, bad_line = _parse(np.frombuffer(block.data, np.uint8), order)
   if bad_line >= 0:
     words = "one word" if order == 1 else f"{order} words"
     problem = f"is not a log10 probability, {words} and an optional back-off weight"
     raise complaint(block, bad_line, problem)
-  return Lines(*columns)
+  return ParsedLines(*columns)
 
 
 def complaint(block: Block, line: int, problem: str) -> Error:
@@ -136,7 +136,7 @@ def _number(byte_B: np.ndarray, start: Int) -> tuple[float, Int]:
 def _parse(
   byte_B: np.ndarray, order: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
-  """Returns the fields of `Lines`, and the first malformed line or -1."""
+  """Returns the fields of `ParsedLines`, and the first malformed line or -1."""
   most = len(byte_B) // (2 * order + 2) + 1
   key_NxK, edge_Nx2 = np.empty((most, order), np.uint64), np.empty((most, 2), np.int64)
   prob_N, backoff_N = np.empty(most, np.float32), np.empty(most, np.float32)

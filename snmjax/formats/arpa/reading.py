@@ -6,12 +6,12 @@ import os
 import numpy as np
 
 from snmjax.formats.arpa import levels, lines, sections, words
-from snmjax.formats.arpa.levels import Ngrams
+from snmjax.formats.arpa.levels import Listed
 from snmjax.formats.arpa.words import OPENING, Words
 from snmjax.host import parallel
 from snmjax.host.native import kernel
 from snmjax.models.backoff.model import Backoff
-from snmjax.scale.resources import Resources
+from snmjax.runtime.resources import Resources
 from snmjax.text import reader, sources
 from snmjax.text.events import BOUNDARY
 from snmjax.text.streams import Block
@@ -46,24 +46,24 @@ def read(
     orders.append([part for _, part in parsed])
     del parsed
   outline.finish()
-  with Resources().opened():
-    return known.vocabulary, Backoff(levels.build(orders, source.name))
+  with Resources().opened() as run:
+    return known.vocabulary, Backoff(levels.build(run, orders, source.name))
 
 
-def _unigrams(block: Block, known: Words) -> Ngrams:
+def _unigrams(block: Block, known: Words) -> Listed:
   """Gives every word a 1-gram. That of BOUNDARY has the back-off weight of <s>."""
   _, listed = _ngrams(block, 1, known)
   absent_M = np.setdiff1d([0, 1], listed.word_NxK).astype(np.int32)
-  absent = Ngrams.implied(absent_M[:, None])
+  absent = Listed.implied(absent_M[:, None])
   absent.log_prob_N.fill(lines.LOG_ZERO)
-  unigrams = Ngrams(*map(np.concatenate, zip(listed, absent, strict=True)))
+  unigrams = Listed(*map(np.concatenate, zip(listed, absent, strict=True)))
   found = lines.parse(block, 1)
   opening_M = found.log_backoff_N[known.find(found.key_NxK)[:, 0] == OPENING]
   unigrams.log_backoff_N[unigrams.target_N == BOUNDARY] = opening_M[:1].sum()
   return unigrams
 
 
-def _ngrams(block: Block, order: int, known: Words) -> tuple[int, Ngrams]:
+def _ngrams(block: Block, order: int, known: Words) -> tuple[int, Listed]:
   """Returns the number of a block's n-grams, and those that a sentence can hold."""
   found = lines.parse(block, order)
   word_NxK = known.find(found.key_NxK)
@@ -71,7 +71,7 @@ def _ngrams(block: Block, order: int, known: Words) -> tuple[int, Ngrams]:
   if problem:
     raise lines.complaint(block, found.line_N[at], _PROBLEMS[problem])
   line_type = np.min_scalar_type(block.first_line + len(block.data))
-  return len(word_NxK), Ngrams.of(
+  return len(word_NxK), Listed.of(
     word_NxK.take(kept_M, axis=0),
     found.log_prob_N.take(kept_M),
     found.log_backoff_N.take(kept_M),

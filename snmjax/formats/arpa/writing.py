@@ -15,7 +15,7 @@ import numpy as np
 from snmjax import progress
 from snmjax.errors import Error
 from snmjax.features import fingerprints
-from snmjax.formats import atomic
+from snmjax.files import atomic
 from snmjax.host import arrays, parallel
 from snmjax.host.native import Int, inlined, kernel
 from snmjax.models.backoff.model import Backoff, Level

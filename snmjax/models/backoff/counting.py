@@ -7,27 +7,33 @@ import numpy as np
 
 from snmjax import progress
 from snmjax.counts import builder
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
-from snmjax.scale import piecewise
+from snmjax.runtime import piecewise
+from snmjax.runtime.run import Run
 from snmjax.text.events import Text
 
 
-class Counted(NamedTuple):
+class OrderCounts(NamedTuple):
   """One order: the counts to smooth, and the links that pass its cut-off, if any."""
 
-  table: Table
+  table: LinkTable
   count_L: np.ndarray
   keep_L: np.ndarray | None = None
 
 
-def _above(count_L: np.ndarray, cutoff: int) -> np.ndarray:
-  return piecewise.apply(lambda count_N: count_N > cutoff, count_L)
+def _above(run: Run, count_L: np.ndarray, cutoff: int) -> np.ndarray:
+  return piecewise.apply(run, lambda count_N: count_N > cutoff, count_L)
 
 
 def count(
-  text: Text, size: int, top: int, continuation: bool, cutoffs: Sequence[int] = ()
-) -> Iterator[Counted]:
+  run: Run,
+  text: Text,
+  size: int,
+  top: int,
+  continuation: bool,
+  cutoffs: Sequence[int] = (),
+) -> Iterator[OrderCounts]:
   """Yields the counts of orders `top` down to 1, over a vocabulary of `size` words.
 
   Args:
@@ -44,13 +50,13 @@ def count(
     pattern = Pattern.ngram(order)
     is_adjusted = continuation and order < top
     witness = builder.word_to_the_left(pattern) if is_adjusted else None
-    counts = builder.count(pattern, text, witness=witness)
+    counts = builder.count(run, pattern, text, witness=witness)
     cutoff = cutoffs[min(order, len(cutoffs)) - 1] if cutoffs else 0
-    yield Counted(
+    yield OrderCounts(
       counts.table,
       counts.count_L if counts.distinct_L is None else counts.distinct_L,
-      _above(counts.count_L, cutoff) if cutoff else None,
+      _above(run, counts.count_L, cutoff) if cutoff else None,
     )
     if continuation:
       word_N = counts.table.word_L
-  yield Counted(builder.one_row(np.arange(size)), builder.word_counts(word_N, size))
+  yield OrderCounts(builder.one_row(np.arange(size)), builder.word_counts(word_N, size))

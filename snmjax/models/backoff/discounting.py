@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.host import arrays
 from snmjax.host.native import kernel
-from snmjax.scale import cluster, workspace
+from snmjax.runtime.run import Run
 
 FALLBACK = [0.5, 1.0, 1.5]  # As lmplz --discount_fallback.
 _PIECE = 1 << 22
@@ -64,7 +64,7 @@ def modified_discounts(n: list[int]) -> list[float] | None:
 
 
 def discount(
-  table: Table, count_L: np.ndarray, discounts: list[float]
+  run: Run, table: LinkTable, count_L: np.ndarray, discounts: list[float]
 ) -> tuple[np.ndarray, np.ndarray]:
   """Returns u = (c - D(c)) / C for each link, and gamma = sum D(c) / C for each row.
 
@@ -86,8 +86,8 @@ def discount(
 
   starts = (table.start_R[rows.start : rows.stop + 1] for rows in table.row_spans())
   shards = [(start_R, count_L[start_R[0] : start_R[-1]]) for start_R in starts]
-  share_L, leftover_R = workspace.columns(
-    cluster.imap(discount_shard, shards), np.float32, np.float32, most=table.links
+  share_L, leftover_R = run.columns(
+    run.imap(discount_shard, shards), np.float32, np.float32, most=table.links
   )
   return share_L, leftover_R
 

@@ -5,6 +5,7 @@ from ml_collections import ConfigDict
 from snmjax import errors, progress
 from snmjax.models import base
 from snmjax.models.backoff import counting, discounting, smoothing
+from snmjax.runtime.run import Run
 from snmjax.text.corpus import Corpus
 
 MAX_KATZ_COUNT = 100
@@ -49,28 +50,35 @@ def check(config: ConfigDict) -> None:
   errors.require(0 < alpha <= 1, "stupid.alpha", alpha, "above 0 and at most 1")
 
 
-def _count(corpus: Corpus, config: ConfigDict) -> list[counting.Counted]:
+def _count(run: Run, corpus: Corpus, config: ConfigDict) -> list[counting.OrderCounts]:
   continuation, size = config.smoothing == "kneser_ney", len(corpus.vocabulary)
-  orders = counting.count(corpus.text, size, config.order, continuation, config.cutoffs)
+  orders = counting.count(
+    run, corpus.text, size, config.order, continuation, config.cutoffs
+  )
   return list(orders)[::-1]
 
 
-def fit(corpus: Corpus, config: ConfigDict) -> base.Scorer:
+def fit(run: Run, corpus: Corpus, config: ConfigDict) -> base.Scorer:
   settings = config.to_dict()
   if not config.discount.tune:
-    return smoothing.smooth(_count(corpus, config), settings)
+    return smoothing.smooth(run, _count(run, corpus, config), settings)
   from snmjax.models.backoff import tuning  # Only tuning needs JAX.
 
-  split = corpus.with_heldout(_TUNING_EVENTS)
-  orders = _count(split, config)
+  split = corpus.with_heldout(run, _TUNING_EVENTS)
+  orders = _count(run, split, config)
   discounts = smoothing.estimate_discounts(orders, settings)
   if split.heldout is None:
     progress.log.warning("The text is too short to set any aside; nothing is tuned.")
   else:
     heldout = split.heldout.part(range(min(len(split.heldout), _TUNING_EVENTS)))
     discounts = tuning.tune(
-      orders, heldout, discounts, config.discount.modified, config.discount.interpolate
+      run,
+      orders,
+      heldout,
+      discounts,
+      config.discount.modified,
+      config.discount.interpolate,
     )
   if split is not corpus:
-    orders = _count(corpus, config)
-  return smoothing.smooth(orders, settings, discounts)
+    orders = _count(run.within("all text"), corpus, config)
+  return smoothing.smooth(run, orders, settings, discounts)

@@ -10,7 +10,7 @@ from snmjax.host import arrays, parallel
 from snmjax.host.native import kernel
 from snmjax.models.backoff import suffixes
 from snmjax.models.backoff.model import Backoff
-from snmjax.scale import workspace
+from snmjax.runtime.run import Run
 
 _SETTLING_STEPS = 8  # After the longest contexts are first reached.
 _LEAST_LOG10 = -30  # ARPA files write probability 0 as -99.
@@ -56,20 +56,20 @@ def _linear(log10_N: np.ndarray) -> np.ndarray:
   return 10 ** np.maximum(log10_N, _LEAST_LOG10)
 
 
-def build(model: Backoff) -> Graph:
+def build(run: Run, model: Backoff) -> Graph:
   tables = model.ngram_tables
   first_row_O = arrays.offsets(np.array([table.rows for table in tables]))
   first_link_O = arrays.offsets(np.array([table.links for table in tables]))
   rows, links = int(first_row_O[-1]), int(first_link_O[-1])
   index = offset_type_for(links)
   graph = Graph(
-    start_R=workspace.zeros(rows + 1, index),
-    prefix_R=workspace.zeros(rows, index),
-    parent_R=workspace.zeros(rows, index),
-    backoff_R=workspace.zeros(rows, np.float32),
-    suffix_L=workspace.zeros(links, index),
-    prob_L=workspace.zeros(links, np.float32),
-    shorter_L=workspace.zeros(links, np.float32),
+    start_R=run.zeros(rows + 1, index),
+    prefix_R=run.zeros(rows, index),
+    parent_R=run.zeros(rows, index),
+    backoff_R=run.zeros(rows, np.float32),
+    suffix_L=run.zeros(links, index),
+    prob_L=run.zeros(links, np.float32),
+    shorter_L=run.zeros(links, np.float32),
   )
 
   def fill(piece: suffixes.Piece) -> None:
@@ -94,23 +94,21 @@ def build(model: Backoff) -> Graph:
     shorter_N = suffixes.shorter_probs(model.levels[:words], piece)
     graph.shorter_L[link_N] = np.maximum(shorter_N, 10.0**_LEAST_LOG10)
 
-  for table, context_RxK in zip(tables, spelling.contexts(tables), strict=True):
+  for table, context_RxK in zip(tables, spelling.contexts(run, tables), strict=True):
     parallel.run(fill, suffixes.pieces(table, context_RxK))
   # The kernels trust these offsets, and the file may be damaged.
   np.minimum(graph.start_R, links, out=graph.start_R)
   return graph
 
 
-def traffic(graph: Graph, order: int) -> Traffic:
+def traffic(run: Run, graph: Graph, order: int) -> Traffic:
   """Finds the stationary distribution of the model's contexts, by power iteration.
 
   The chain rule over the lower orders would be far off for Kneser-Ney, whose lower
   orders are not marginals. This needs no counts, so it serves ARPA files too.
   """
   rows, links = len(graph.prefix_R), len(graph.prob_L)
-  found = Traffic(
-    *(workspace.zeros(length, np.float64) for length in (rows, rows, links))
-  )
+  found = Traffic(*(run.zeros(length, np.float64) for length in (rows, rows, links)))
   context_R, visits_R, ngram_L = found
   for step in range(order + _SETTLING_STEPS):
     ngram_L.take(graph.prefix_R, out=visits_R, mode="clip")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from snmjax.counts import lookup
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
 from snmjax.host.native import kernel, prefetch
@@ -18,7 +18,7 @@ from snmjax.text.events import Text
 
 
 @dataclasses.dataclass(frozen=True)
-class Level:
+class Discounted:
   """One order.
 
   Attributes:
@@ -29,7 +29,7 @@ class Level:
     discounts: What was taken from counts of 1, 2, and 3 or more.
   """
 
-  table: Table
+  table: LinkTable
   share_L: np.ndarray
   leftover_R: np.ndarray
   count_L: np.ndarray | None
@@ -45,7 +45,7 @@ class Interpolated(Ngrams):
   The first level has a link to every word.
   """
 
-  levels: list[Level]
+  levels: list[Discounted]
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     prob_N = np.full(len(span), 1 / self.levels[0].table.links)

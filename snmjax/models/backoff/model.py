@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from snmjax.counts import lookup
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.host.native import kernel, prefetch
 from snmjax.models import base, sums
 from snmjax.models.sums import LOOKAHEAD
@@ -25,7 +25,7 @@ class Level:
     discounts: What was taken from counts of 1, 2, ..., if they were discounted.
   """
 
-  table: Table
+  table: LinkTable
   log_prob_L: np.ndarray
   log_backoff_R: np.ndarray
   _: dataclasses.KW_ONLY
@@ -39,7 +39,7 @@ class Ngrams(base.Scorer):
   levels: list[Any]
 
   @property
-  def ngram_tables(self) -> list[Table]:
+  def ngram_tables(self) -> list[LinkTable]:
     return [level.table for level in self.levels]
 
   @property

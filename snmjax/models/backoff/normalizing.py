@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from snmjax.counts import spelling
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.host import arrays, parallel
 from snmjax.models import codebook
 from snmjax.models.backoff import suffixes
 from snmjax.models.backoff.model import Backoff, Level
-from snmjax.scale import workspace
+from snmjax.runtime.run import Run
 
 _LEAST_LEFTOVER = 1e-9
 # A weight also multiplies the rounding errors of the level below.
@@ -18,7 +18,10 @@ _LARGEST_WEIGHT = 100.0
 
 
 def normalized(
-  tables: Sequence[Table], probs: Sequence[np.ndarray], bits: int | None = None
+  run: Run,
+  tables: Sequence[LinkTable],
+  probs: Sequence[np.ndarray],
+  bits: int | None = None,
 ) -> Backoff:
   """Returns the model with these positive probabilities at its links.
 
@@ -33,10 +36,10 @@ def normalized(
   unigram_V = probs[0] / probs[0].sum(dtype=np.float64)
   log_prob_V = arrays.frozen(np.log10(unigram_V).astype(np.float32))
   levels = [Level(tables[0], log_prob_V, arrays.frozen(np.zeros(1, np.float32)))]
-  contexts = spelling.contexts(tables)
+  contexts = spelling.contexts(run, tables)
   next(contexts)
   for table, prob_L, context_RxK in zip(tables[1:], probs[1:], contexts, strict=True):
-    levels.append(_level(levels, table, context_RxK, prob_L, bits))
+    levels.append(_level(run, levels, table, context_RxK, prob_L, bits))
   return Backoff(levels)
 
 
@@ -46,14 +49,15 @@ def room(piece: suffixes.Piece, shorter_N: np.ndarray, size: int) -> np.ndarray:
 
 
 def _level(
+  run: Run,
   lower: Sequence[Level],
-  table: Table,
+  table: LinkTable,
   context_RxK: np.ndarray,
   prob_L: np.ndarray,
   bits: int | None,
 ) -> Level:
-  log_prob_L = workspace.empty(table.links, np.float32)
-  log_backoff_R = workspace.empty(table.rows, np.float32)
+  log_prob_L = run.empty(table.links, np.float32)
+  log_backoff_R = run.empty(table.rows, np.float32)
   value_K = codebook.fit(prob_L, bits) if bits and table.links else None
 
   def fill(piece: suffixes.Piece) -> None:

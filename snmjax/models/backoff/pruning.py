@@ -11,39 +11,43 @@ import numpy as np
 
 from snmjax.errors import Error
 from snmjax.host.native import kernel
-from snmjax.models import base, hooks
+from snmjax.models import base
+from snmjax.models.backoff import backoff_form, normalizing
 from snmjax.models.backoff import graph as graphs
-from snmjax.models.backoff import normalizing
-from snmjax.scale import workspace
+from snmjax.models.family import Pruner
+from snmjax.runtime.run import Run
 
 _TINY = 1e-30
 _LEAST_LEFTOVER = 1e-7
 
 
-def pruner(scorer: base.Scorer) -> hooks.Pruner:
-  model = hooks.exact_backoff(scorer)
+def pruner(run: Run, scorer: base.Scorer) -> Pruner:
+  model = backoff_form.exact_backoff(run, scorer)
   if model is None:
     raise Error(
       "Raw stupid back-off scores are no distribution, so they cannot be pruned by "
       "relative entropy. Train with cutoffs, or with stupid.normalize=True."
     )
-  tables, graph = model.ngram_tables, graphs.build(model)
-  traffic = graphs.traffic(graph, len(tables))
+  tables, graph = model.ngram_tables, graphs.build(run, model)
+  traffic = graphs.traffic(run, graph, len(tables))
   cuts = np.cumsum([table.links for table in tables[:-1]], dtype=np.int64)
 
   def rebuild(keep: Sequence[np.ndarray], bits: int | None) -> base.Scorer:
-    probs = np.split(_refitted(graph, traffic, workspace.concatenate(keep)), cuts)
+    probs = np.split(_refitted(run, graph, traffic, run.concatenate(keep)), cuts)
     return normalizing.normalized(
-      [table.select(keep_L)[0] for table, keep_L in zip(tables, keep, strict=True)],
+      run,
+      [
+        table.select(run, keep_L)[0] for table, keep_L in zip(tables, keep, strict=True)
+      ],
       [prob_L[keep_L] for prob_L, keep_L in zip(probs, keep, strict=True)],
       bits,
     )
 
-  return hooks.Pruner(np.split(_worth(graph, traffic), cuts), rebuild)
+  return Pruner(np.split(_worth(run, graph, traffic), cuts), rebuild)
 
 
-def _worth(graph: graphs.Graph, traffic: graphs.Traffic) -> np.ndarray:
-  worth_L = workspace.empty(len(graph.prob_L), np.float32)
+def _worth(run: Run, graph: graphs.Graph, traffic: graphs.Traffic) -> np.ndarray:
+  worth_L = run.empty(len(graph.prob_L), np.float32)
   worth_L[: graph.start_R[1]] = np.inf
   _fill_losses(
     graph.start_R, traffic.context_R, traffic.ngram_L, graph.shorter_L, worth_L
@@ -89,9 +93,9 @@ def _protect_prefixes(
 
 
 def _refitted(
-  graph: graphs.Graph, traffic: graphs.Traffic, keep_L: np.ndarray
+  run: Run, graph: graphs.Graph, traffic: graphs.Traffic, keep_L: np.ndarray
 ) -> np.ndarray:
-  prob_L = workspace.zeros(len(keep_L), np.float32)
+  prob_L = run.zeros(len(keep_L), np.float32)
   _hand_down(
     graph.start_R,
     graph.backoff_R,

@@ -1,6 +1,7 @@
 """From the counts of each order to a model."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,16 +11,18 @@ from snmjax import progress
 from snmjax.host import arrays
 from snmjax.models import base
 from snmjax.models.backoff import discounting, normalizing, stupid
-from snmjax.models.backoff.counting import Counted
-from snmjax.models.backoff.interpolated import Interpolated, Level
+from snmjax.models.backoff.counting import OrderCounts
+from snmjax.models.backoff.interpolated import Discounted, Interpolated
 from snmjax.models.backoff.model import Backoff
-from snmjax.scale import piecewise
+from snmjax.runtime import piecewise
+from snmjax.runtime.run import Run
 
 METHODS = ("kneser_ney", "absolute", "katz", "stupid")
 
 
 def smooth(
-  orders: Sequence[Counted],
+  run: Run,
+  orders: Sequence[OrderCounts],
   config: Mapping[str, Any],
   discounts: Sequence[list[float]] | None = None,
 ) -> base.Scorer:
@@ -28,10 +31,10 @@ def smooth(
   keep_counts = config["keep_counts"] and all(each.keep_L is None for each in orders)
   counts = [each.count_L if keep_counts else None for each in orders]
   if config["smoothing"] == "stupid":
-    return stupid.estimate(orders, counts, **config["stupid"])
+    return stupid.estimate(run, orders, counts, **config["stupid"])
   discounts = discounts or estimate_discounts(orders, config)
-  levels = list(map(_discounted, orders, discounts, counts))
-  return Interpolated(levels) if _interpolates(config) else _backed_off(levels)
+  levels = list(map(functools.partial(_discounted, run), orders, discounts, counts))
+  return Interpolated(levels) if _interpolates(config) else _backed_off(run, levels)
 
 
 def _interpolates(config: Mapping[str, Any]) -> bool:
@@ -39,7 +42,7 @@ def _interpolates(config: Mapping[str, Any]) -> bool:
 
 
 def estimate_discounts(
-  orders: Sequence[Counted], config: Mapping[str, Any]
+  orders: Sequence[OrderCounts], config: Mapping[str, Any]
 ) -> list[list[float]]:
   """Returns each order's discounts, from its counts before any cut-off."""
   if fixed := [float(taken) for taken in config["discount"]["fixed"]]:
@@ -72,17 +75,21 @@ def estimate_discounts(
 
 
 def _discounted(
-  counted: Counted, discounts: list[float], stored_L: np.ndarray | None
-) -> Level:
+  run: Run, counted: OrderCounts, discounts: list[float], stored_L: np.ndarray | None
+) -> Discounted:
   """As in lmplz --prune, what a cut-off drops is left for the shorter context."""
   table, count_L, keep_L = counted
-  share_L, leftover_R = discounting.discount(table, count_L, discounts)
+  share_L, leftover_R = discounting.discount(run, table, count_L, discounts)
   if keep_L is not None:
-    lost_R = table.row_sums(piecewise.apply(lambda u, keep: u * ~keep, share_L, keep_L))
-    table, keep_R = table.select(keep_L)
-    share_L = arrays.frozen(piecewise.kept(share_L, keep_L))
-    leftover_R = arrays.frozen(piecewise.apply(_leftovers, leftover_R, lost_R, keep_R))
-  return Level(table, share_L, leftover_R, stored_L, discounts)
+    lost_R = table.row_sums(
+      run, piecewise.apply(run, lambda u, keep: u * ~keep, share_L, keep_L)
+    )
+    table, keep_R = table.select(run, keep_L)
+    share_L = arrays.frozen(piecewise.kept(run, share_L, keep_L))
+    leftover_R = arrays.frozen(
+      piecewise.apply(run, _leftovers, leftover_R, lost_R, keep_R)
+    )
+  return Discounted(table, share_L, leftover_R, stored_L, discounts)
 
 
 def _leftovers(
@@ -91,11 +98,12 @@ def _leftovers(
   return (taken_R + lost_R).astype(np.float32)[keep_R]
 
 
-def _backed_off(levels: Sequence[Level]) -> Backoff:
+def _backed_off(run: Run, levels: Sequence[Discounted]) -> Backoff:
   """Gives what was discounted to unseen words only. Unigrams share it among all."""
   first = levels[0]
   unigram_V = first.share_L + first.leftover_R[0] / first.table.links
   model = normalizing.normalized(
+    run,
     [level.table for level in levels],
     [unigram_V, *(level.share_L for level in levels[1:])],
   )

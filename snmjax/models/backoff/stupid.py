@@ -5,18 +5,20 @@ that was never seen is taken as seen once.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from snmjax.counts import spelling
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.host import arrays, parallel
 from snmjax.models.backoff import normalizing, suffixes
-from snmjax.models.backoff.counting import Counted
+from snmjax.models.backoff.counting import OrderCounts
 from snmjax.models.backoff.model import Backoff, Level, Ngrams
-from snmjax.scale import piecewise, workspace
+from snmjax.runtime import piecewise
+from snmjax.runtime.run import IN_MEMORY, Run
 from snmjax.text.events import Text
 
 
@@ -49,54 +51,60 @@ class RawScores(Ngrams):
 
 
 def estimate(
-  orders: Sequence[Counted],
+  run: Run,
+  orders: Sequence[OrderCounts],
   counts: Sequence[np.ndarray | None],
   alpha: float,
   normalize: bool,
 ) -> Backoff | RawScores:
   """Returns the model of some raw counts. Its levels store `counts`."""
-  tables, shares = zip(*map(_relative_frequencies, orders), strict=True)
+  tables, shares = zip(
+    *map(functools.partial(_relative_frequencies, run), orders), strict=True
+  )
   levels: list[Level] = []
   if not normalize:
     for words, (table, share_L) in enumerate(zip(tables, shares, strict=True)):
-      score_L = _log_scores(share_L, words * np.log10(alpha))
-      none_R = workspace.zeros(table.rows, np.float32)
+      score_L = _log_scores(run, share_L, words * np.log10(alpha))
+      none_R = run.zeros(table.rows, np.float32)
       levels.append(Level(table, score_L, arrays.frozen(none_R), count_L=counts[words]))
     return RawScores(levels, alpha)
   total_R = np.ones(1)
-  for words, context_RxK in enumerate(spelling.contexts(tables)):
+  for words, context_RxK in enumerate(spelling.contexts(run, tables)):
     level, total_R = _divided(
-      levels, total_R, tables[words], context_RxK, shares[words], alpha
+      run, levels, total_R, tables[words], context_RxK, shares[words], alpha
     )
     levels.append(dataclasses.replace(level, count_L=counts[words]))
   return Backoff(levels)
 
 
-def _log_scores(share_L: np.ndarray, less: float) -> np.ndarray:
+def _log_scores(run: Run, share_L: np.ndarray, less: float) -> np.ndarray:
   return arrays.frozen(
-    piecewise.apply(lambda u: np.log10(u) - np.float32(less), share_L)
+    piecewise.apply(run, lambda u: np.log10(u) - np.float32(less), share_L)
   )
 
 
-def _relative_frequencies(counted: Counted) -> tuple[Table, np.ndarray]:
+def _relative_frequencies(
+  run: Run, counted: OrderCounts
+) -> tuple[LinkTable, np.ndarray]:
   table, count_L, keep_L = counted
 
   def divide(rows: range) -> np.ndarray:
     part, links = table.part(rows)
     count_N = np.maximum(count_L[links], 1)
-    total_R = part.row_sums(count_N).astype(np.float32)
+    total_R = part.row_sums(IN_MEMORY, count_N).astype(np.float32)
     share_N = np.divide(count_N, total_R.repeat(part.row_lengths()), dtype=np.float32)
     return share_N if keep_L is None else share_N[keep_L[links]]
 
   parts = parallel.imap(divide, table.row_spans())
-  share_L = workspace.concatenate(parts, np.float32, table.links)
-  return table if keep_L is None else table.select(keep_L)[0], share_L
+  share_L = run.concatenate(parts, np.float32, table.links)
+  return table if keep_L is None else table.select(run, keep_L)[0], share_L
 
 
 def _divided(
+  run: Run,
   lower: Sequence[Level],
   lower_total_R: np.ndarray,
-  table: Table,
+  table: LinkTable,
   context_RxK: np.ndarray,
   share_L: np.ndarray,
   alpha: float,
@@ -105,9 +113,9 @@ def _divided(
 
   Z(h) is the sum over the links of h, plus alpha Z(h') (1 - sum P(w | h')).
   """
-  log_prob_L = workspace.empty(table.links, np.float32)
-  log_backoff_R = workspace.empty(table.rows, np.float32)
-  total_R = workspace.empty(table.rows, np.float64)
+  log_prob_L = run.empty(table.links, np.float32)
+  log_backoff_R = run.empty(table.rows, np.float32)
+  total_R = run.empty(table.rows, np.float64)
   tables = [level.table for level in lower]
 
   def fill(piece: suffixes.Piece) -> None:

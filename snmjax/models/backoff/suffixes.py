@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features import fingerprints
 from snmjax.host import arrays
 from snmjax.models.backoff.model import Level
@@ -30,13 +30,13 @@ class Piece(NamedTuple):
       self.spread(np.arange(len(self.length_R))), value_N, len(self.length_R)
     )
 
-  def suffix_rows(self, lower: Sequence[Table], words: int) -> np.ndarray:
+  def suffix_rows(self, lower: Sequence[LinkTable], words: int) -> np.ndarray:
     """Returns the row in lower[words] of each context's last `words` words, or -1."""
     suffix_RxK = self.context_RxK[:, self.context_RxK.shape[1] - words :]
     return lower[words].find_rows(fingerprints.context_keys(suffix_RxK))
 
 
-def pieces(table: Table, context_RxK: np.ndarray) -> Iterator[Piece]:
+def pieces(table: LinkTable, context_RxK: np.ndarray) -> Iterator[Piece]:
   """Cuts a table into pieces that fit in the processor's cache."""
   for span in table.row_spans(1 << 16):
     rows = slice(span.start, span.stop)
@@ -47,7 +47,7 @@ def pieces(table: Table, context_RxK: np.ndarray) -> Iterator[Piece]:
 
 
 def descend(
-  lower: Sequence[Table], piece: Piece
+  lower: Sequence[LinkTable], piece: Piece
 ) -> Iterator[tuple[int, np.ndarray | slice, np.ndarray, np.ndarray]]:
   """Backs a piece's links off through all lower orders, until each finds its word.
 

@@ -15,8 +15,9 @@ import optax
 
 from snmjax.counts import lookup
 from snmjax.host import arrays
-from snmjax.models.backoff.counting import Counted
-from snmjax.scale import piecewise
+from snmjax.models.backoff.counting import OrderCounts
+from snmjax.runtime import piecewise
+from snmjax.runtime.run import Run
 from snmjax.text.events import Text
 
 Array = Any  # NumPy's when gathered, and JAX's once traced.
@@ -26,7 +27,7 @@ _LEARNING_RATE = 0.2
 _MARGIN = 1e-3  # Keeps a discount off 0 and off its count.
 
 
-class Evidence(NamedTuple):
+class CountSums(NamedTuple):
   """What one order holds for E events, as shares of the count of each one's row.
 
   The four columns are sum c, N1, N2 and N3+. They are 0 where there is no such row.
@@ -42,14 +43,14 @@ def _columns(count_N: np.ndarray) -> np.ndarray:
   return np.stack([count_N, count_N == 1, count_N == 2, count_N >= 3], 1, dtype=float)
 
 
-def gather(orders: Sequence[Counted], text: Text) -> list[Evidence]:
-  found: list[Evidence] = []
+def gather(run: Run, orders: Sequence[OrderCounts], text: Text) -> list[CountSums]:
+  found: list[CountSums] = []
   lower_row_E, lower_total_E = np.zeros(len(text), np.int64), np.ones(len(text))
   matches = lookup.match_ngrams([each.table for each in orders], text, range(len(text)))
   for words, (event_F, row_F, link_F) in enumerate(matches):
     table, count_L, keep_L = orders[words]
     kept_L = (
-      count_L if keep_L is None else piecewise.apply(np.multiply, count_L, keep_L)
+      count_L if keep_L is None else piecewise.apply(run, np.multiply, count_L, keep_L)
     )
     row_U, first_U, index_F = np.unique(row_F, return_index=True, return_inverse=True)
     total_U, lower_row_U = np.zeros(len(row_U)), lower_row_E[event_F[first_U]]
@@ -74,13 +75,13 @@ def gather(orders: Sequence[Counted], text: Text) -> list[Evidence]:
     row_Ex4[event_F] = row_Ux4[index_F] / total_Fx1
     shorter_Ex4[event_F] = shorter_Ux4[index_F] / lower_total_E[event_F, None]
     words_E[event_F] = row_Ux4[index_F, 1:].sum(axis=1) / orders[0].table.links
-    found.append(Evidence(target_Ex4, row_Ex4, shorter_Ex4, words_E))
+    found.append(CountSums(target_Ex4, row_Ex4, shorter_Ex4, words_E))
     lower_row_E[event_F], lower_total_E[event_F] = row_F, total_Fx1[:, 0]
   return found
 
 
 def cross_entropy(
-  discount_Ox3: jax.Array, evidence: Sequence[Evidence], size: int, interpolate: bool
+  discount_Ox3: jax.Array, evidence: Sequence[CountSums], size: int, interpolate: bool
 ) -> jax.Array:
   weight_Ox4 = jnp.pad(-discount_Ox3, ((0, 0), (1, 0)), constant_values=1)
   prob_E = jnp.full(len(evidence[0].words_E), 1 / size)
@@ -108,7 +109,7 @@ def _discounts(logit_OxD: jax.Array) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames="interpolate")
 def _descend(
-  logit_OxD: jax.Array, evidence: Sequence[Evidence], size: int, interpolate: bool
+  logit_OxD: jax.Array, evidence: Sequence[CountSums], size: int, interpolate: bool
 ) -> jax.Array:
   optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _STEPS))
   gradient = jax.grad(
@@ -125,7 +126,8 @@ def _descend(
 
 
 def tune(
-  orders: Sequence[Counted],
+  run: Run,
+  orders: Sequence[OrderCounts],
   heldout: Text,
   start: Sequence[list[float]],
   modified: bool,
@@ -137,4 +139,4 @@ def tune(
   ]
   logit_OxD = jnp.asarray(np.log(share_OxD / (1 - share_OxD)), jnp.float32)
   size = orders[0].table.links
-  return _descend(logit_OxD, gather(orders, heldout), size, interpolate).tolist()
+  return _descend(logit_OxD, gather(run, orders, heldout), size, interpolate).tolist()

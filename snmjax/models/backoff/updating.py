@@ -7,13 +7,15 @@ from snmjax import progress
 from snmjax.counts import adding, builder
 from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
-from snmjax.models import base, hooks
+from snmjax.models import base
 from snmjax.models.backoff import smoothing
-from snmjax.models.backoff.counting import Counted
+from snmjax.models.backoff.counting import OrderCounts
+from snmjax.models.family import Updater
+from snmjax.runtime.run import Run
 from snmjax.text.events import Text
 
 
-def updater(scorer: base.Scorer, config: Mapping[str, Any]) -> hooks.Updater:
+def updater(run: Run, scorer: base.Scorer, config: Mapping[str, Any]) -> Updater:
   levels = getattr(scorer, "levels", [])
   if not levels or any(level.count_L is None for level in levels):
     raise Error(
@@ -28,11 +30,11 @@ def updater(scorer: base.Scorer, config: Mapping[str, Any]) -> hooks.Updater:
       pattern, old = Pattern.ngram(order), builder.Counts(level.table, level.count_L)
       is_adjusted = config["smoothing"] == "kneser_ney" and order < len(levels)
       witness = builder.word_to_the_left(pattern) if is_adjusted else None
-      counts = adding.add_text(old, pattern, text, size, witness, known_T > order)
-      orders.append(Counted(counts.table, counts.count_L))
+      counts = adding.add_text(run, old, pattern, text, size, witness, known_T > order)
+      orders.append(OrderCounts(counts.table, counts.count_L))
     tuned = (
       [level.discounts for level in levels] if config["discount"]["tune"] else None
     )
-    return smoothing.smooth(orders, config, tuned)
+    return smoothing.smooth(run, orders, config, tuned)
 
   return update

@@ -2,5 +2,3 @@
 
 Reference: Brown et al., Class-Based n-gram Models of Natural Language, 1992.
 """
-
-STORED = {"model": "model.ClassNgram"}

@@ -6,11 +6,11 @@ from ml_collections import ConfigDict
 
 from snmjax import config as configs
 from snmjax import errors
-from snmjax.counts import builder
-from snmjax.features import classes
+from snmjax.counts import builder, classes
 from snmjax.features.pattern import Pattern
 from snmjax.models.backoff import counting, smoothing
 from snmjax.models.class_ngram.model import ClassNgram, in_classes
+from snmjax.runtime.run import Run
 from snmjax.text.corpus import Corpus
 
 MAX_CLASSES = 5000
@@ -36,14 +36,14 @@ def transition_config(keep_counts: bool) -> dict[str, Any]:
   return configs.get_config("kn5").to_dict() | {"keep_counts": keep_counts}
 
 
-def fit(corpus: Corpus, config: ConfigDict) -> ClassNgram:
+def fit(run: Run, corpus: Corpus, config: ConfigDict) -> ClassNgram:
   text, size = corpus.text, len(corpus.vocabulary)
-  found = classes.cluster(text, size, [config.classes], config.seed, config.passes)
+  found = classes.cluster(run, text, size, [config.classes], config.seed, config.passes)
   class_V = found[config.classes]
   used = int(class_V.max()) + 1
-  orders = counting.count(in_classes(text, class_V), used, config.order, True)
+  orders = counting.count(run, in_classes(run, text, class_V), used, config.order, True)
   transitions = smoothing.smooth(
-    list(orders)[::-1], transition_config(config.keep_counts)
+    run, list(orders)[::-1], transition_config(config.keep_counts)
   )
   count_V = builder.word_counts(text.word_T, size)
   return ClassNgram.build(class_V, count_V, transitions, config.keep_counts)

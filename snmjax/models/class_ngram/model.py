@@ -7,7 +7,8 @@ import numpy as np
 
 from snmjax.host import arrays
 from snmjax.models import base
-from snmjax.scale import piecewise
+from snmjax.runtime import piecewise
+from snmjax.runtime.run import IN_MEMORY, Run
 from snmjax.text.events import Text
 
 
@@ -43,12 +44,12 @@ class ClassNgram(base.Scorer):
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     start = max(span.start - self.context_words, 0)
-    nearby = in_classes(text.part(range(start, span.stop)), self.class_V)
+    nearby = in_classes(IN_MEMORY, text.part(range(start, span.stop)), self.class_V)
     log_N = self.transitions.score_batch(nearby, range(span.start - start, len(nearby)))
     return log_N + np.log(self.emission_V[text.word_T[span.start : span.stop]])
 
   def distribution(self, text: Text) -> np.ndarray:
-    prob_C = self.transitions.distribution(in_classes(text, self.class_V))
+    prob_C = self.transitions.distribution(in_classes(IN_MEMORY, text, self.class_V))
     return prob_C.take(self.class_V, mode="clip") * self.emission_V
 
   def describe(self) -> dict[str, Any]:
@@ -57,6 +58,8 @@ class ClassNgram(base.Scorer):
     return {"classes": int(self.class_V.max()) + 1, **facts}
 
 
-def in_classes(text: Text, class_V: np.ndarray) -> Text:
+def in_classes(run: Run, text: Text, class_V: np.ndarray) -> Text:
   """Returns a text with each word replaced by its class."""
-  return dataclasses.replace(text, word_T=piecewise.apply(class_V.take, text.word_T))
+  return dataclasses.replace(
+    text, word_T=piecewise.apply(run, class_V.take, text.word_T)
+  )

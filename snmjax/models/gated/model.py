@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features.fingerprints import Classes
 from snmjax.features.pattern import Pattern
 from snmjax.host import blas
 from snmjax.models import base
 from snmjax.models.explanation import Reason, spelled_row
-from snmjax.models.gated import floor, gate
-from snmjax.models.gated.counted import Counted
-from snmjax.models.gated.expert import Evidence, Expert, Scene
+from snmjax.models.gated.channels import floor
+from snmjax.models.gated.channels.counted import Counted
+from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
+from snmjax.models.gated.gate import weighing
+from snmjax.models.gated.gate.stage import Stage
 from snmjax.models.gated.shortcut import Shortcut
-from snmjax.models.gated.stage import Stage
 from snmjax.text.events import Text
 
 _FEW_EVENTS = 256  # Too few for BLAS to start threads of its own.
@@ -73,7 +74,7 @@ class Gated(base.Scorer):
     return max(1 << 12, self.history) + 48
 
   @functools.cached_property
-  def ngram_tables(self) -> list[Table]:
+  def ngram_tables(self) -> list[LinkTable]:
     pooled = [
       e for e in self.words.experts if isinstance(e, Counted) and e.source is None
     ]
@@ -114,7 +115,7 @@ class Gated(base.Scorer):
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     with blas.one_thread() if len(span) > _FEW_EVENTS else contextlib.nullcontext():
       evidence = self.observe(text, span)
-      prob_N = gate.mixture(self._weights(evidence), evidence, self.uses_within_K)
+      prob_N = weighing.mixture(self._weights(evidence), evidence, self.uses_within_K)
     return np.log(prob_N, dtype=np.float64)
 
   @functools.cached_property
@@ -178,7 +179,7 @@ class Gated(base.Scorer):
           rows[-1] |= {"rows": expert.table.rows, "links": expert.table.links}
     parameters = sum(expert.parameters for expert in self.experts)
     return {
-      "parameters": parameters + gate.size([stage.gate for stage in self.stages]),
+      "parameters": parameters + weighing.size([stage.gate for stage in self.stages]),
       "history": self.history,
       "tables": rows,
     }

@@ -17,12 +17,12 @@ from snmjax.features import fingerprints
 from snmjax.host import arrays, hashing
 from snmjax.host.native import Int, array_at, inlined, kernel
 from snmjax.models import base
-from snmjax.models.gated import cache, counted
-from snmjax.models.gated.cache import Cache
-from snmjax.models.gated.counted import Counted
-from snmjax.models.gated.expert import Evidence, Expert
-from snmjax.models.gated.floor import Floor
-from snmjax.models.gated.stage import Stage
+from snmjax.models.gated.channels import cache, counted
+from snmjax.models.gated.channels.cache import Cache
+from snmjax.models.gated.channels.counted import Counted
+from snmjax.models.gated.channels.expert import Evidence, Expert
+from snmjax.models.gated.channels.floor import Floor
+from snmjax.models.gated.gate.stage import Stage
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 
 _MOST_WORDS, _MOST_CLUSTERINGS = 6, 3

@@ -3,5 +3,3 @@
 Reference: Pickhardt et al., A Generalized Language Model as the Combination of Skipped
 n-grams and Modified Kneser-Ney Smoothing, 2014.
 """
-
-STORED = {"model": "model.Glm", "node": "model.Node", "weights": "model.Weights"}

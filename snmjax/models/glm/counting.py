@@ -5,14 +5,14 @@ import numpy as np
 from snmjax import progress
 from snmjax.counts import builder, records
 from snmjax.counts.builder import Counts
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features import fingerprints
 from snmjax.host import arrays, hashing, parallel
 from snmjax.host.native import kernel
 from snmjax.models.backoff import discounting
 from snmjax.models.glm import buckets, lattice
 from snmjax.models.glm.model import Node
-from snmjax.scale import workspace
+from snmjax.runtime.run import Run
 from snmjax.text.corpus import Corpus
 
 
@@ -48,8 +48,8 @@ def _hash_words(
   return witness_N
 
 
-def row_buckets(table: Table, count_L: np.ndarray) -> np.ndarray:
-  bucket_R = workspace.empty(table.rows, np.uint8)
+def row_buckets(run: Run, table: LinkTable, count_L: np.ndarray) -> np.ndarray:
+  bucket_R = run.empty(table.rows, np.uint8)
 
   def classify(rows: range) -> None:
     start_R = table.start_R[rows.start : rows.stop + 1].astype(np.int64)
@@ -60,24 +60,24 @@ def row_buckets(table: Table, count_L: np.ndarray) -> np.ndarray:
   return arrays.frozen(bucket_R)
 
 
-def node_of(counts: Counts) -> Node:
+def node_of(run: Run, counts: Counts) -> Node:
   table, count_L = counts.table, counts.count_L
   n = discounting.counts_of_counts(count_L)
   discounts = discounting.modified_discounts(n) or discounting.FALLBACK
-  shares = discounting.discount(table, count_L, discounts)
-  return Node(table, count_L, discounts, *shares, row_buckets(table, count_L))
+  shares = discounting.discount(run, table, count_L, discounts)
+  return Node(table, count_L, discounts, *shares, row_buckets(run, table, count_L))
 
 
-def count_nodes(corpus: Corpus, words: int, warn: bool = True) -> list[Node]:
+def count_nodes(run: Run, corpus: Corpus, words: int, warn: bool = True) -> list[Node]:
   """Returns the discounted table of every pattern over this many context words."""
   nodes = []
   for bits in progress.track(range(1 << words), "Counting", "table"):
     pattern = lattice.pattern_of(bits)
-    counts = builder.count(pattern, corpus.text, witness=fillers(bits, words))
+    counts = builder.count(run, pattern, corpus.text, witness=fillers(bits, words))
     if not bits:
       counts = builder.with_every_word(counts, len(corpus.vocabulary), unseen=0)
     count_L = counts.count_L if counts.distinct_L is None else counts.distinct_L
-    nodes.append(node_of(Counts(counts.table, count_L)))
+    nodes.append(node_of(run, Counts(counts.table, count_L)))
   fell_back = sum(node.discounts == discounting.FALLBACK for node in nodes)
   if fell_back and warn:
     progress.log.warning(

@@ -7,7 +7,8 @@ from snmjax import errors, progress
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays, parallel
 from snmjax.models.glm import buckets, counting, lattice
-from snmjax.models.glm.model import Evidence, Glm, Node, Weights, gather_evidence
+from snmjax.models.glm.model import Glm, Lookups, Node, Routing, gather_evidence
+from snmjax.runtime.run import Run
 from snmjax.text.corpus import Corpus
 from snmjax.text.events import Text
 
@@ -30,27 +31,29 @@ def patterns_of(config: ConfigDict) -> list[Pattern]:
   return list(map(lattice.pattern_of, range(1 << (config.order - 1))))
 
 
-def fixed_weights(words: int, distance_bias: float) -> Weights:
+def fixed_weights(words: int, distance_bias: float) -> Routing:
   """Returns weights under which a word is dropped in proportion to bias ** distance."""
   one_PxB = arrays.frozen(np.ones((1 << words, buckets.COUNT), np.float32))
   drop_K = distance_bias ** (np.arange(words, dtype=np.float32) - words // 2)
-  return Weights(one_PxB, arrays.frozen(one_PxB[..., None] * drop_K), one_PxB)
+  return Routing(one_PxB, arrays.frozen(one_PxB[..., None] * drop_K), one_PxB)
 
 
-def sample_evidence(nodes: list[Node], text: Text, most_events: int) -> Evidence:
+def sample_evidence(nodes: list[Node], text: Text, most_events: int) -> Lookups:
   """Looks up a text, or evenly spaced blocks of a long one."""
   blocks = parallel.spans(range(len(text)), min(_BLOCK_EVENTS, most_events))
   wanted = min(len(blocks), -(-most_events // _BLOCK_EVENTS))
   chosen = [blocks[i * len(blocks) // wanted] for i in range(wanted)]
   parts = [gather_evidence(nodes, text, block) for block in chosen]
-  return Evidence(*(np.concatenate(c, axis=-1) for c in zip(*parts, strict=True)))
+  return Lookups(*(np.concatenate(c, axis=-1) for c in zip(*parts, strict=True)))
 
 
-def fit(corpus: Corpus, config: ConfigDict) -> Glm:
+def fit(run: Run, corpus: Corpus, config: ConfigDict) -> Glm:
   words = config.order - 1
   weights = fixed_weights(words, config.distance_bias)
-  split = corpus.with_heldout(config.fit.max_events) if config.fit.steps else corpus
-  nodes = counting.count_nodes(split, words, warn=split is corpus)
+  split = (
+    corpus.with_heldout(run, config.fit.max_events) if config.fit.steps else corpus
+  )
+  nodes = counting.count_nodes(run, split, words, warn=split is corpus)
   if config.fit.steps and split.heldout is None:
     progress.log.warning("The text is too short to set any aside; weights are fixed.")
   elif config.fit.steps and split.heldout is not None:
@@ -61,5 +64,5 @@ def fit(corpus: Corpus, config: ConfigDict) -> Glm:
     weights = learning.learn(found, weights, size, config.fit, config.seed)
   if split is not corpus:
     del nodes
-    nodes = counting.count_nodes(corpus, words)
+    nodes = counting.count_nodes(run.within("all text"), corpus, words)
   return Glm(nodes, weights)

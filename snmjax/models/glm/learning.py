@@ -13,7 +13,7 @@ from snmjax import progress
 from snmjax.errors import Error
 from snmjax.host import arrays
 from snmjax.models.glm import buckets, lattice
-from snmjax.models.glm.model import Evidence, Weights
+from snmjax.models.glm.model import Lookups, Routing
 
 _MOST_LOG = 20.0  # Keeps every weight, and every product of two, within float32.
 
@@ -29,7 +29,7 @@ def log_weights(theta_PxFxO: jax.Array, start_PxK: jax.Array) -> jax.Array:
   return log_PxBxO.clip(-_MOST_LOG, _MOST_LOG)
 
 
-def log_probs(log_PxBxO: jax.Array, found: Evidence, size: int) -> jax.Array:
+def log_probs(log_PxBxO: jax.Array, found: Lookups, size: int) -> jax.Array:
   """Returns `model.Glm`'s ln P(w | h), computing patterns of one length at a time."""
   # S patterns have each length J, and each falls back on J of the length before.
   patterns, words = len(log_PxBxO), log_PxBxO.shape[2] - 2
@@ -56,7 +56,7 @@ def log_probs(log_PxBxO: jax.Array, found: Evidence, size: int) -> jax.Array:
   return jnp.log(prob_N)
 
 
-class Settings(NamedTuple):
+class Schedule(NamedTuple):
   steps: int
   learning_rate: float
 
@@ -66,11 +66,11 @@ class Settings(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0)
 def step(
-  settings: Settings,
+  settings: Schedule,
   theta_PxFxO: jax.Array,
   state: optax.OptState,
   start_PxK: jax.Array,
-  batch: Evidence,
+  batch: Lookups,
   size: int,
   l2: float,
 ) -> tuple[optax.Params, optax.OptState]:
@@ -83,23 +83,23 @@ def step(
 
 
 def learn(
-  found: Evidence, start: Weights, size: int, fit: ConfigDict, seed: int
-) -> Weights:
+  found: Lookups, start: Routing, size: int, fit: ConfigDict, seed: int
+) -> Routing:
   """Returns the most probable weights under a Gaussian prior around `start`."""
   patterns, _, words = start.drop_PxBxK.shape
   start_PxK = np.log(start.drop_PxBxK[:, 0])
   theta = np.zeros((patterns + 1, buckets.features().shape[1], words + 2), np.float32)
-  settings = Settings(fit.steps, fit.learning_rate)
+  settings = Schedule(fit.steps, fit.learning_rate)
   state = jax.jit(settings.optimizer().init)(theta)
   events = len(found.first_N)
   order_N = np.random.default_rng(seed).permutation(events)
   place_N = np.arange(min(fit.batch_size, events))
   for done in progress.track(range(fit.steps), "Weighing", "batch"):
     at_N = order_N[(done * len(place_N) + place_N) % events]
-    batch = Evidence(*(column.take(at_N, axis=-1) for column in found))
+    batch = Lookups(*(column.take(at_N, axis=-1) for column in found))
     theta, state = step(settings, theta, state, start_PxK, batch, size, fit.l2 / events)
   weight_PxBxO = np.exp(np.asarray(jax.jit(log_weights)(theta, start_PxK)))
   if not np.isfinite(weight_PxBxO).all():
     raise Error("Training diverged. Lower config.fit.learning_rate.")
   parts = weight_PxBxO[..., 0], weight_PxBxO[..., 2:], weight_PxBxO[..., 1]
-  return Weights(*(arrays.frozen(part.copy()) for part in parts))
+  return Routing(*(arrays.frozen(part.copy()) for part in parts))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snmjax.counts import lookup
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.host import arrays
 from snmjax.host.native import kernel
 from snmjax.models import base, sums
@@ -27,7 +27,7 @@ class Node:
     bucket_R: uint8, from 1. It selects the row's weights.
   """
 
-  table: Table
+  table: LinkTable
   count_L: np.ndarray
   discounts: list[float]
   share_L: np.ndarray
@@ -36,7 +36,7 @@ class Node:
 
 
 @dataclasses.dataclass(frozen=True)
-class Weights:
+class Routing:
   """Positive float32 weights for P patterns, B buckets and K words. The paper's are 1.
 
   Attributes:
@@ -50,7 +50,7 @@ class Weights:
   pull_PxB: np.ndarray
 
 
-class Evidence(NamedTuple):
+class Lookups(NamedTuple):
   """What P tables hold for N events. Only `share_PxN` depends on the targets."""
 
   first_N: np.ndarray  # The pattern that each event starts from.
@@ -70,9 +70,9 @@ def match_nodes(nodes: list[Node], text: Text, span: range) -> list[lookup.Match
   return matches
 
 
-def gather_evidence(nodes: list[Node], text: Text, span: range) -> Evidence:
+def gather_evidence(nodes: list[Node], text: Text, span: range) -> Lookups:
   shape = len(nodes), len(span)
-  found = Evidence(
+  found = Lookups(
     lattice.longest(text, span, (len(nodes) - 1).bit_length()),
     np.full(shape, buckets.UNSEEN, np.uint8),
     np.ones(shape, np.float32),
@@ -96,7 +96,7 @@ class Glm(base.Scorer):
   """
 
   nodes: list[Node]
-  weights: Weights
+  weights: Routing
 
   @property
   def context_words(self) -> int:
@@ -114,7 +114,7 @@ class Glm(base.Scorer):
       order_N[event_F[link_F >= 0] - span.start] += 1
     return order_N
 
-  def _masses(self, found: Evidence) -> tuple[np.ndarray, np.ndarray]:
+  def _masses(self, found: Lookups) -> tuple[np.ndarray, np.ndarray]:
     """Returns the weight of each pattern's u(h, w), and the uniform part of P."""
     weights = self.weights
     last = weights.odds_PxB.shape[1] - 1  # A damaged file may name a bucket past it.

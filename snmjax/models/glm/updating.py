@@ -8,13 +8,15 @@ import numpy as np
 from snmjax import progress
 from snmjax.counts import adding
 from snmjax.counts.builder import Counts
-from snmjax.models import base, hooks
+from snmjax.models import base
+from snmjax.models.family import Updater
 from snmjax.models.glm import counting, lattice
 from snmjax.models.glm.model import Glm
+from snmjax.runtime.run import Run
 from snmjax.text.events import Text
 
 
-def updater(scorer: Glm, config: Mapping[str, Any]) -> hooks.Updater:
+def updater(run: Run, scorer: Glm, config: Mapping[str, Any]) -> Updater:
   def update(text: Text, size: int) -> Glm:
     known_T, words, nodes = base.known_orders(scorer, text), scorer.context_words, []
     for bits, node in enumerate(progress.track(scorer.nodes, "Counting", "table")):
@@ -24,7 +26,8 @@ def updater(scorer: Glm, config: Mapping[str, Any]) -> hooks.Updater:
       pattern = lattice.pattern_of(bits)
       nodes.append(
         counting.node_of(
-          adding.add_text(old, pattern, text, size, witness, known_T > reach_T)
+          run,
+          adding.add_text(run, old, pattern, text, size, witness, known_T > reach_T),
         )
       )
     return Glm(nodes, scorer.weights)

@@ -4,5 +4,3 @@ Reference:
   Chen, Zhang, Anastasakos and Alleva, Investigation of Sampling Techniques for Maximum
     Entropy Language Modeling Training.
 """
-
-STORED = {"model": "model.MaxEnt", "factor": "factor.Factor"}

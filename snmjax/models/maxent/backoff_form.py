@@ -6,9 +6,10 @@ from snmjax.host import arrays
 from snmjax.models.backoff.model import Backoff, Level
 from snmjax.models.maxent import nesting
 from snmjax.models.maxent.model import MaxEnt
+from snmjax.runtime.run import Run
 
 
-def exact_backoff(model: MaxEnt) -> Backoff | None:
+def exact_backoff(run: Run, model: MaxEnt) -> Backoff | None:
   """Returns the equal back-off model, or None where skips or classes rule one out.
 
   A link holds P(w | h), and any other word has P(w | h') Z(h') / Z(h).
@@ -23,7 +24,7 @@ def exact_backoff(model: MaxEnt) -> Backoff | None:
       words.tables[0], arrays.frozen(log_prob_L), arrays.frozen(np.zeros(1, np.float32))
     )
   ]
-  for index, up in enumerate(nesting.parents(words.tables), 1):
+  for index, up in enumerate(nesting.parents(run, words.tables), 1):
     table = words.tables[index]
     log_backoff_R = log_z[index - 1][up.row_R] - log_z[index]
     log_prob_L = log_prob_L[up.link_L]

@@ -6,19 +6,18 @@ import functools
 import numpy as np
 
 from snmjax.counts import lookup
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
 from snmjax.host.native import kernel, prefetch
 from snmjax.models import base
 from snmjax.models.sums import LOOKAHEAD
-from snmjax.scale import workspace
 from snmjax.text.events import Text
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class FeatureSet:
   """The features of a softmax over V outcomes, which are words or classes.
 
   Attributes:
@@ -29,7 +28,7 @@ class Layout:
   """
 
   patterns: list[Pattern]
-  tables: list[Table]
+  tables: list[LinkTable]
   class_W: np.ndarray | None
 
   @property
@@ -59,7 +58,7 @@ class Layout:
 
 
 @dataclasses.dataclass(frozen=True)
-class Factor(Layout):
+class Factor(FeatureSet):
   """P(v | h) = exp(s(v, h)) / Z(h), where s sums the weights of active links (Eq. 1).
 
   Attributes:
@@ -111,7 +110,7 @@ class Factor(Layout):
 
   @functools.cached_property
   def _word_K(self) -> np.ndarray:
-    word_K = workspace.concatenate([table.word_L for table in self.tables])
+    word_K = np.concatenate([table.word_L for table in self.tables])
     # A file may be damaged.
     return word_K.clip(0, self.outcomes - 1, out=word_K).view(np.uint32)
 

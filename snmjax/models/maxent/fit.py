@@ -6,7 +6,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from snmjax import errors, progress
-from snmjax.features import classes, extractors
+from snmjax.counts import classes
+from snmjax.features import extractors
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
 from snmjax.models.maxent import (
@@ -18,7 +19,7 @@ from snmjax.models.maxent import (
   training,
 )
 from snmjax.models.maxent.model import MaxEnt
-from snmjax.scale import workspace
+from snmjax.runtime.run import Run
 from snmjax.text.corpus import Corpus
 
 MAX_SAMPLES = 100_000
@@ -85,25 +86,27 @@ def check(config: ConfigDict) -> None:
   )
 
 
-def problems_of(corpus: Corpus, config: ConfigDict) -> list[problem.Problem]:
+def problems_of(run: Run, corpus: Corpus, config: ConfigDict) -> list[problem.Problem]:
   """Counts the features of the softmax over words, then of that over classes."""
   text, size = corpus.text, len(corpus.vocabulary)
   patterns = extractors.patterns_of(config)
   if not config.classes:
-    return [problem.count(patterns, text, size, None, config)]
-  clusters = classes.cluster(text, size, [config.classes], config.seed)
+    return [problem.count(run, patterns, text, size, None, config)]
+  clusters = classes.cluster(run, text, size, [config.classes], config.seed)
   # Classes are renumbered, since an empty one would take probability from the words.
   used, class_W = np.unique(clusters[config.classes], return_inverse=True)
   class_W = arrays.frozen(class_W.astype(np.int32))
   return [
-    problem.count(patterns, text, size, class_W, config),
-    problem.count(_of_classes(patterns, len(used)), text, len(used), class_W, config),
+    problem.count(run, patterns, text, size, class_W, config),
+    problem.count(
+      run, _of_classes(patterns, len(used)), text, len(used), class_W, config
+    ),
   ]
 
 
-def _reserve(problems: list[problem.Problem], link_bytes: int) -> None:
+def _reserve(run: Run, problems: list[problem.Problem], link_bytes: int) -> None:
   tables = [table for one in problems for table in one.tables]
-  workspace.reserve(
+  run.reserve(
     sum(table.links * link_bytes + table.rows * _ROW_BYTES for table in tables)
     + len(problems[0].text) * _EVENT_BYTES,
     "MaxEnt's weights",
@@ -111,25 +114,27 @@ def _reserve(problems: list[problem.Problem], link_bytes: int) -> None:
   )
 
 
-def trainers_of(corpus: Corpus, config: ConfigDict) -> list[training.Trainer]:
-  name, problems = config.fit.optimizer, problems_of(corpus, config)
+def trainers_of(run: Run, corpus: Corpus, config: ConfigDict) -> list[training.Trainer]:
+  name, problems = config.fit.optimizer, problems_of(run, corpus, config)
   if name == "auto":
     name = hierarchical.OPTIMIZER if _suits_lbfgs(config) else "adagrad"
   is_lbfgs = name == hierarchical.OPTIMIZER
-  _reserve(problems, _LBFGS_LINK_BYTES if is_lbfgs else _LINK_BYTES)
+  _reserve(run, problems, _LBFGS_LINK_BYTES if is_lbfgs else _LINK_BYTES)
   if is_lbfgs:
-    return [hierarchical.Trainer(one, config) for one in problems]
-  return [stochastic.Trainer(one, config, name) for one in problems]
+    return [hierarchical.LbfgsTrainer(one, config) for one in problems]
+  return [stochastic.StochasticTrainer(one, config, name) for one in problems]
 
 
-def fit(corpus: Corpus, config: ConfigDict) -> MaxEnt:
-  def train(corpus: Corpus, epochs: int) -> MaxEnt:
-    return training.train(trainers_of(corpus, config), corpus.heldout, epochs, config)
+def fit(run: Run, corpus: Corpus, config: ConfigDict) -> MaxEnt:
+  def train(run: Run, corpus: Corpus, epochs: int) -> MaxEnt:
+    return training.train(
+      run, trainers_of(run, corpus, config), corpus.heldout, epochs, config
+    )
 
   epochs = config.fit.epochs
   if corpus.heldout is None and config.fit.patience < epochs:
-    split = corpus.with_heldout(config.fit.heldout_events)
+    split = corpus.with_heldout(run, config.fit.heldout_events)
     if split.heldout is not None:
-      epochs = train(split, epochs).epochs
+      epochs = train(run.within("set aside"), split, epochs).epochs
       progress.log.info("Training on all of the text, for %d epochs.", epochs)
-  return train(corpus, epochs)
+  return train(run, corpus, epochs)

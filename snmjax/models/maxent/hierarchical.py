@@ -26,7 +26,7 @@ _LBFGS = optax.lbfgs(
 )
 
 
-class Order(NamedTuple):
+class NestedOrder(NamedTuple):
   """The R rows and L links of one order above the first."""
 
   parent_R: jax.Array
@@ -40,17 +40,17 @@ class Statistics(NamedTuple):
 
   log_unigram_V: jax.Array
   count_K: jax.Array
-  orders: list[Order]
+  orders: list[NestedOrder]
 
 
-class State(NamedTuple):
+class LbfgsState(NamedTuple):
   weights: Weights
 
 
 def statistics(problem: Problem) -> Statistics:
   assert problem.parents is not None
   orders = [
-    Order(*map(jnp.asarray, (up.row_R, total_R, up.link_L, table.row_of_links())))
+    NestedOrder(*map(jnp.asarray, (up.row_R, total_R, up.link_L, table.row_of_links())))
     for up, total_R, table in zip(
       problem.parents, problem.total_by_table[1:], problem.tables[1:], strict=True
     )
@@ -114,18 +114,18 @@ def _descend(weights: Weights, counted: Statistics, penalty: Penalty) -> Weights
 
 
 @dataclasses.dataclass(frozen=True)
-class Trainer:
-  """A pair of pure functions over a `State`. It can be pickled."""
+class LbfgsTrainer:
+  """A pair of pure functions over a `LbfgsState`. It can be pickled."""
 
   problem: Problem
   config: ConfigDict
 
-  def init(self) -> State:
-    return State(self.problem.zero_weights())
+  def init(self) -> LbfgsState:
+    return LbfgsState(self.problem.zero_weights())
 
-  def epoch(self, state: State, shard: range, seed: int) -> State:
+  def epoch(self, state: LbfgsState, shard: range, seed: int) -> LbfgsState:
     """Returns the state after some steps. The shard must be the whole text."""
     del seed  # Nothing is sampled.
     assert len(shard) == len(self.problem.text)
     penalty = Penalty(**self.config.penalty)
-    return State(_descend(state.weights, statistics(self.problem), penalty))
+    return LbfgsState(_descend(state.weights, statistics(self.problem), penalty))

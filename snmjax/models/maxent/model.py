@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.models import base, sums
 from snmjax.models.maxent.factor import Factor
 from snmjax.text.events import Text
@@ -44,7 +44,7 @@ class MaxEnt(base.Scorer):
     return max(pattern.history for pattern in self.factors[0].patterns)
 
   @property
-  def ngram_tables(self) -> list[Table]:
+  def ngram_tables(self) -> list[LinkTable]:
     words = self.factors[0]
     by_order = {
       pattern.ngram_order: table

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax.counts import spelling
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays, parallel
 from snmjax.models.backoff import suffixes
-from snmjax.models.maxent.factor import Layout
-from snmjax.scale import piecewise, workspace
+from snmjax.models.maxent.factor import FeatureSet
+from snmjax.runtime import piecewise
+from snmjax.runtime.run import Run
 
 
 class Parents(NamedTuple):
@@ -31,20 +32,20 @@ def is_nested(patterns: Sequence[Pattern]) -> bool:
   return all(pattern.ngram_order == n for n, pattern in enumerate(patterns, 1))
 
 
-def parents(tables: Sequence[Table]) -> list[Parents]:
+def parents(run: Run, tables: Sequence[LinkTable]) -> list[Parents]:
   """Returns the parents of orders 2, 3, ... Every n-gram's suffix must be a link."""
-  contexts = spelling.contexts(tables)
+  contexts = spelling.contexts(run, tables)
   next(contexts)
   return [
-    _parents(tables[:order], tables[order], context_RxK)
+    _parents(run, tables[:order], tables[order], context_RxK)
     for order, context_RxK in enumerate(contexts, 1)
   ]
 
 
-def _parents(lower: Sequence[Table], table: Table, context_RxK: np.ndarray) -> Parents:
-  found = Parents(
-    workspace.empty(table.rows, np.int32), workspace.empty(table.links, np.int32)
-  )
+def _parents(
+  run: Run, lower: Sequence[LinkTable], table: LinkTable, context_RxK: np.ndarray
+) -> Parents:
+  found = Parents(run.empty(table.rows, np.int32), run.empty(table.links, np.int32))
 
   def find(piece: suffixes.Piece) -> None:
     found.row_R[piece.rows] = row_R = piece.suffix_rows(lower, len(lower) - 1)
@@ -56,7 +57,7 @@ def _parents(lower: Sequence[Table], table: Table, context_RxK: np.ndarray) -> P
 
 
 def normalizers(
-  layout: Layout, nesting: Sequence[Parents], scale_K: np.ndarray
+  run: Run, layout: FeatureSet, nesting: Sequence[Parents], scale_K: np.ndarray
 ) -> list[np.ndarray]:
   """Returns Z for the rows of each table. The recursion subtracts, so it is 64-bit."""
   score_L = scale_K[layout.slots[0]].astype(np.float64)
@@ -65,20 +66,21 @@ def normalizers(
   for table, slots, up in zip(
     layout.tables[1:], layout.slots[1:], nesting, strict=True
   ):
-    score_L, z_R = _next_order(table, up, scale_K[slots], score_L, z_R)
-    z_by_table.append(piecewise.apply(lambda z_N: z_N.astype(np.float32), z_R))
+    score_L, z_R = _next_order(run, table, up, scale_K[slots], score_L, z_R)
+    z_by_table.append(piecewise.apply(run, lambda z_N: z_N.astype(np.float32), z_R))
   return list(map(arrays.frozen, z_by_table))
 
 
 def _next_order(
-  table: Table,
+  run: Run,
+  table: LinkTable,
   up: Parents,
   scale_L: np.ndarray,
   lower_score_L: np.ndarray,
   lower_z_R: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-  score_L = workspace.empty(table.links, np.float64)
-  z_R = workspace.empty(table.rows, np.float64)
+  score_L = run.empty(table.links, np.float64)
+  z_R = run.empty(table.rows, np.float64)
 
   def fill(rows: range) -> None:
     start_R = table.start_R[rows.start : rows.stop + 1].astype(np.int64)

@@ -15,8 +15,9 @@ from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
 from snmjax.models.maxent import nesting
-from snmjax.models.maxent.factor import Factor, Layout
-from snmjax.scale import piecewise, workspace
+from snmjax.models.maxent.factor import Factor, FeatureSet
+from snmjax.runtime import piecewise
+from snmjax.runtime.run import Run
 from snmjax.text.events import Text
 
 MAX_LINKS = 2**31 - 2  # JAX indexes in 32 bits.
@@ -35,7 +36,7 @@ class Weights(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem(Layout):
+class Problem(FeatureSet):
   """A layout and the text that it was counted on.
 
   Attributes:
@@ -69,22 +70,23 @@ class Problem(Layout):
     sizes = self.outcomes, len(self.count_K)
     return Weights(*(jax.numpy.zeros(size, np.float32) for size in sizes))
 
-  def factor(self, weights: Weights) -> Factor:
+  def factor(self, run: Run, weights: Weights) -> Factor:
     """Returns the softmax that has these weights."""
-    scale_K = workspace.empty(len(self.count_K), np.float32)
+    scale_K = run.empty(len(self.count_K), np.float32)
     scale_K[:] = weights.link_K
     scale_K[self.first_skip_slot :] *= self.skip_value
     np.exp(scale_K, out=scale_K)
     scale_K[self.slots[0]] = np.exp(np.asarray(weights.unigram_V) + self.log_unigram_V)
     z_by_table = None
     if self.parents is not None:
-      z_by_table = nesting.normalizers(self, self.parents, scale_K)
+      z_by_table = nesting.normalizers(run, self, self.parents, scale_K)
     return Factor(
       self.patterns, self.tables, self.class_W, arrays.frozen(scale_K), z_by_table
     )
 
 
 def count(
+  run: Run,
   patterns: Sequence[Pattern],
   text: Text,
   outcomes: int,
@@ -96,21 +98,21 @@ def count(
   classes = None if class_W is None else {outcomes: class_W}
   tables, link_counts, totals = [], [], []
   for pattern in progress.track(patterns, "Counting", "table"):
-    counts = builder.count(pattern, text, classes=classes)
+    counts = builder.count(run, pattern, text, classes=classes)
     least = config.cutoff.skips if is_skip(pattern) else config.cutoff.ngrams
     if pattern == patterns[0]:
       counts, least = builder.with_every_word(counts, outcomes, unseen=1), 1
     table, count_L = counts.table, counts.count_L
-    total_R = table.row_sums(count_L)
+    total_R = table.row_sums(run, count_L)
     if least > 1:
       least = min(least, int(count_L.max(initial=0)) + 1)
-      keep_L = piecewise.apply(functools.partial(np.less_equal, least), count_L)
-      table, keep_R = table.select(keep_L)
-      count_L = piecewise.kept(count_L, keep_L)
-      total_R = piecewise.kept(total_R, keep_R)
+      keep_L = piecewise.apply(run, functools.partial(np.less_equal, least), count_L)
+      table, keep_R = table.select(run, keep_L)
+      count_L = piecewise.kept(run, count_L, keep_L)
+      total_R = piecewise.kept(run, total_R, keep_R)
     tables.append(table)
     link_counts.append(count_L)
-    totals.append(piecewise.narrow(total_R))
+    totals.append(piecewise.narrow(run, total_R))
   if sum(map(len, link_counts)) > MAX_LINKS:
     raise Error(
       f"The text has more features than the limit of {MAX_LINKS:,}. Raise "
@@ -122,9 +124,9 @@ def count(
     tables,
     class_W,
     text,
-    workspace.concatenate(link_counts),
+    run.concatenate(link_counts),
     totals,
-    nesting.parents(tables) if is_nested else None,
+    nesting.parents(run, tables) if is_nested else None,
     config.skip_value,
   )
 

@@ -17,7 +17,7 @@ from snmjax.models import sparse_update
 from snmjax.models.maxent import candidates, losses
 from snmjax.models.maxent.problem import Problem, Weights
 from snmjax.models.sparse_update import SparseState
-from snmjax.scale import devices
+from snmjax.runtime import devices
 
 OPTIMIZERS = ("adagrad", "sgd")
 
@@ -28,7 +28,7 @@ _LEAST_STEPS = 100
 _LONGEST_STEP = 1.0
 
 
-class State(NamedTuple):
+class StochasticState(NamedTuple):
   weights: Weights
   moments: tuple[optax.OptState, optax.OptState]  # One for each array of weights.
   epochs: jax.Array  # How many are done, which sets the learning rate.
@@ -107,20 +107,20 @@ def _steps(
 
 
 @dataclasses.dataclass(frozen=True)
-class Trainer:
-  """A pair of pure functions over a `State`. It can be pickled."""
+class StochasticTrainer:
+  """A pair of pure functions over a `StochasticState`. It can be pickled."""
 
   problem: Problem
   config: ConfigDict
   optimizer: str
 
-  def init(self) -> State:
+  def init(self) -> StochasticState:
     weights = self.problem.zero_weights()
     optimizer = _optimizer(self.optimizer, 0.0, self.config.fit.accumulator)
     moments = optimizer.init(weights.unigram_V), optimizer.init(weights.link_K)
-    return State(weights, moments, jnp.zeros((), jnp.float32))
+    return StochasticState(weights, moments, jnp.zeros((), jnp.float32))
 
-  def epoch(self, state: State, shard: range, seed: int) -> State:
+  def epoch(self, state: StochasticState, shard: range, seed: int) -> StochasticState:
     """Returns the state after one shuffled pass over a span of the text."""
     problem, fit, rng = self.problem, self.config.fit, np.random.default_rng(seed)
     event_T = shard.start + rng.permutation(len(shard))
@@ -144,7 +144,7 @@ class Trainer:
           )
         )
     unigrams, links = sparse
-    return State(
+    return StochasticState(
       Weights(unigrams.weight_K, links.weight_K),
       (unigrams.optimizer, links.optimizer),
       epochs + 1,

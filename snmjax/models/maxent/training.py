@@ -14,10 +14,10 @@ from snmjax.host import parallel
 from snmjax.models.maxent import hierarchical, stochastic
 from snmjax.models.maxent.model import MaxEnt
 from snmjax.models.maxent.problem import Weights
-from snmjax.scale import checkpoints, cluster
+from snmjax.runtime.run import Run
 from snmjax.text.events import Text
 
-Trainer = stochastic.Trainer | hierarchical.Trainer
+Trainer = stochastic.StochasticTrainer | hierarchical.LbfgsTrainer
 
 _BLOCK_EVENTS = 1 << 11
 _PROBE_EVENTS = 1 << 12  # Of the training text, to notice divergence.
@@ -25,7 +25,7 @@ _BLOW_UP = np.log(2)  # A run has diverged once it doubles a perplexity.
 _HOPELESS = np.log(1e4)  # No mere overfitting is this much worse than unigrams.
 
 
-class Run(NamedTuple):
+class Descent(NamedTuple):
   """All that passes from one epoch to the next: a pytree of arrays.
 
   Attributes:
@@ -63,25 +63,27 @@ def shards(events: int, epoch: int, config: ConfigDict) -> list[tuple[range, int
   return list(zip(map(range, cuts, cuts[1:]), seeds.tolist(), strict=True))
 
 
-def mixed_epoch(trainers: Sequence[Trainer], run: Run, config: ConfigDict) -> list[Any]:
+def mixed_epoch(
+  run: Run, trainers: Sequence[Trainer], now: Descent, config: ConfigDict
+) -> list[Any]:
   """Trains each shard from the same states, and averages the results (Section 4)."""
-  jobs = shards(len(trainers[0].problem.text), int(run.epochs), config)
-  start = run.states  # A worker is sent these, and not the whole run.
+  jobs = shards(len(trainers[0].problem.text), int(now.epochs), config)
+  start = now.states  # A worker is sent these, and not the whole run.
 
   def train_one(job: tuple[range, int]) -> list[Any]:
     return train_shard(trainers, start, *job)
 
   # A lone shard would only carry its weights to a worker and back.
-  results = (cluster.imap_or_map if len(jobs) > 1 else map)(train_one, jobs)
+  results = (run.imap_or_map if len(jobs) > 1 else map)(train_one, jobs)
   mean = next(results)
   for seen, states in enumerate(results, 2):
     mean = jax.tree.map(lambda old, new, n=seen: old + (new - old) / n, mean, states)
   return mean
 
 
-def _model(trainers: Sequence[Trainer], weights: Sequence[Weights]) -> MaxEnt:
+def _model(run: Run, trainers: Sequence[Trainer], weights: Sequence[Weights]) -> MaxEnt:
   pairs = zip(trainers, weights, strict=True)
-  return MaxEnt([trainer.problem.factor(own) for trainer, own in pairs])
+  return MaxEnt([trainer.problem.factor(run, own) for trainer, own in pairs])
 
 
 def _measure(model: MaxEnt, text: Text, most: int) -> tuple[float, np.ndarray]:
@@ -94,6 +96,7 @@ def _measure(model: MaxEnt, text: Text, most: int) -> tuple[float, np.ndarray]:
 
 
 def _losses(
+  run: Run,
   trainers: Sequence[Trainer],
   weights: Sequence[Weights],
   heldout: Text | None,
@@ -101,7 +104,7 @@ def _losses(
 ) -> tuple[float, float]:
   """Returns -ln P an event of training and held-out text; inf after an overflow."""
   with np.errstate(all="ignore"):
-    model = _model(trainers, weights)
+    model = _model(run, trainers, weights)
     for factor in model.factors:
       for value_N in (factor.scale_K, *(factor.z_by_table or [])):
         if not 0 < value_N.min(initial=1) <= value_N.max(initial=1) < np.inf:
@@ -111,54 +114,58 @@ def _losses(
 
 
 def train(
-  trainers: Sequence[Trainer], heldout: Text | None, epochs: int, config: ConfigDict
+  run: Run,
+  trainers: Sequence[Trainer],
+  heldout: Text | None,
+  epochs: int,
+  config: ConfigDict,
 ) -> MaxEnt:
   """Trains for up to `epochs`, and returns the model of the best one."""
   fit, name = config.fit, "training" if heldout is None else "held-out"
   states = [trainer.init() for trainer in trainers]
   weights = [state.weights for state in states]
   unigram_train_loss, unigram_loss = _losses(
-    trainers, weights, heldout, fit.heldout_events
+    run, trainers, weights, heldout, fit.heldout_events
   )
   # On a few words of text, one noisy step can move the loss that far.
   slack = _BLOW_UP + 10 / np.sqrt(len(trainers[0].problem.text))
 
-  def advance(run: Run, _: int) -> Run:
-    states, epoch = mixed_epoch(trainers, run, config), np.array(run.epochs + 1)
-    run = run._replace(states=states, epochs=epoch)
+  def advance(now: Descent, _: int) -> Descent:
+    states, epoch = mixed_epoch(run, trainers, now, config), np.array(now.epochs + 1)
+    now = now._replace(states=states, epochs=epoch)
     weights = [state.weights for state in states]
-    train_loss, loss = _losses(trainers, weights, heldout, fit.heldout_events)
+    train_loss, loss = _losses(run, trainers, weights, heldout, fit.heldout_events)
     if not (
       train_loss < unigram_train_loss + slack and loss < unigram_loss + _HOPELESS
     ):
       raise _diverged(int(epoch), fit)
     progress.log.info("Epoch %d: %s perplexity %.2f.", epoch, name, np.exp(loss))
-    if heldout is None or loss < run.best_loss:
-      return Run(states, epoch, weights, epoch, np.array(loss))
-    if loss > run.best_loss + _BLOW_UP:
+    if heldout is None or loss < now.best_loss:
+      return Descent(states, epoch, weights, epoch, np.array(loss))
+    if loss > now.best_loss + _BLOW_UP:
       warning = _diverged(int(epoch), fit)
-      progress.log.warning("%s Keeping epoch %d.", warning, run.best_epoch)
-      return run._replace(has_blown_up=np.True_)
-    return run
+      progress.log.warning("%s Keeping epoch %d.", warning, now.best_epoch)
+      return now._replace(has_blown_up=np.True_)
+    return now
 
-  def is_done(run: Run) -> bool:
-    return bool(run.has_blown_up or run.epochs - run.best_epoch >= fit.patience)
+  def is_done(now: Descent) -> bool:
+    return bool(now.has_blown_up or now.epochs - now.best_epoch >= fit.patience)
 
-  run = Run(states, np.array(0), weights, np.array(0), np.array(np.inf))
+  now = Descent(states, np.array(0), weights, np.array(0), np.array(np.inf))
   del states, weights
-  run = checkpoints.epochs("training", epochs, run, advance, is_done)
+  now = run.epochs("training", epochs, now, advance, is_done)
 
-  if run.best_epoch and run.best_loss > unigram_loss + _BLOW_UP:
+  if now.best_epoch and now.best_loss > unigram_loss + _BLOW_UP:
     progress.log.warning(
       "Unigrams fit the held-out text far better than this model does. Either training "
       "diverged, or that text is unlike the training text."
     )
-  model = _model(trainers, run.best_weights)
+  model = _model(run, trainers, now.best_weights)
   text = trainers[0].problem.text if heldout is None else heldout
   _, log_z_N = _measure(model, text, fit.heldout_events)
   return dataclasses.replace(
     model,
-    epochs=int(run.best_epoch),
+    epochs=int(now.best_epoch),
     log_z_mean=float(log_z_N.mean()),
     log_z_variance=float(log_z_N.var()),
     log_z_text="train" if heldout is None else "heldout",

@@ -1,3 +1,1 @@
 """Linear interpolation of trained models. `snmjax.mix` makes one, so it has no fit."""
-
-STORED = {"model": "model.Mixture", "member": "model.Member"}

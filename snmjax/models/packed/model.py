@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.host import arrays
 from snmjax.host.native import kernel
 from snmjax.models import base
@@ -75,7 +75,7 @@ class Packed(base.Scorer):
     return self.unpacked.history
 
   @property
-  def ngram_tables(self) -> list[Table]:
+  def ngram_tables(self) -> list[LinkTable]:
     return self.unpacked.ngram_tables
 
   @property

@@ -3,5 +3,3 @@
 Reference: Parikh, Saluja, Dyer and Xing, Language Modeling with Power Low Rank
 Ensembles, 2014.
 """
-
-STORED = {"model": "model.Plre", "level": "model.Level", "term": "model.Term"}

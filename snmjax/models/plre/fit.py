@@ -22,16 +22,15 @@ from snmjax.features.pattern import Pattern
 from snmjax.host import arrays, parallel
 from snmjax.models.backoff import discounting
 from snmjax.models.plre import low_rank, recipe
-from snmjax.models.plre.model import Level, Plre, Term, pattern_of
+from snmjax.models.plre.model import Ensemble, Plre, Term, pattern_of
 from snmjax.models.plre.slices import Slices
-from snmjax.scale import checkpoints, piecewise, workspace
+from snmjax.runtime import piecewise
+from snmjax.runtime.run import Run
 from snmjax.text.corpus import Corpus
 from snmjax.text.events import BOUNDARY, Text
 
 FALLBACK_DISCOUNT = 0.5
 _HELDOUT_EVENTS = 100_000
-
-check = recipe.check
 
 
 def patterns_of(config: ConfigDict) -> list[Pattern]:
@@ -49,11 +48,11 @@ def padded_witness(pattern: Pattern) -> builder.Witness:
   return witness
 
 
-def count_order(corpus: Corpus, order: int, top: int) -> Counts:
+def count_order(run: Run, corpus: Corpus, order: int, top: int) -> Counts:
   """Returns raw counts at the top order, and continuation counts below it."""
   pattern = pattern_of(order)
   witness = padded_witness(pattern) if order < top else None
-  counts = builder.count(pattern, corpus.text, witness=witness)
+  counts = builder.count(run, pattern, corpus.text, witness=witness)
   if order == 1:
     counts = builder.with_every_word(counts, len(corpus.vocabulary), unseen=0)
   count_L = counts.count_L if counts.distinct_L is None else counts.distinct_L
@@ -92,11 +91,11 @@ class Ladder:
     count_N = self.counts.count_L[link_N].astype(np.float64)
     return (count_N**power - self.root * count_N**below) * (count_N > 0)
 
-  def level(self) -> Level:
+  def level(self, run: Run) -> Ensemble:
     """Returns the order's first and last parts, which need no factorising."""
     table, count_L = self.counts.table, self.counts.count_L
-    share_L = workspace.empty(table.links, np.float32)
-    leftover_R = workspace.empty(table.rows, np.float32)
+    share_L = run.empty(table.links, np.float32)
+    leftover_R = run.empty(table.rows, np.float32)
 
     def discount_rows(rows: range) -> None:
       owner_N, link_N = table.links_of(np.arange(rows.start, rows.stop))
@@ -107,57 +106,68 @@ class Ladder:
 
     parallel.run(discount_rows, table.row_spans())
     share_L, leftover_R = arrays.frozen(share_L), arrays.frozen(leftover_R)
-    return Level(table, count_L, self.discount, share_L, leftover_R, terms=[])
+    return Ensemble(table, count_L, self.discount, share_L, leftover_R, terms=[])
 
-  def term(self, j: int, rank: int, slices: Slices, config: ConfigDict) -> Term:
+  def term(
+    self, run: Run, order: int, j: int, rank: int, slices: Slices, config: ConfigDict
+  ) -> Term:
     """Returns d^j Z_j / c(h), for j from 1."""
 
     def approximate() -> Term:
-      total_R = self.counts.table.row_sums(self.counts.count_L)
-      scale_R = piecewise.apply(lambda total_N: self.root**j / total_N, total_R)
+      total_R = self.counts.table.row_sums(run, self.counts.count_L)
+      scale_R = piecewise.apply(run, lambda total_N: self.root**j / total_N, total_R)
       values, power = functools.partial(self.rung, j), self.powers[j - 1]
-      return low_rank.approximate(slices, values, scale_R, power, rank, config)
+      return low_rank.approximate(run, slices, values, scale_R, power, rank, config)
 
-    return checkpoints.stage("term", approximate)
+    return run.stage(f"order {order}, rank {rank}, {j} term", approximate, Term)
 
 
-def ladders_of(corpus: Corpus, config: ConfigDict) -> Iterator[Ladder]:
+def ladders_of(run: Run, corpus: Corpus, config: ConfigDict) -> Iterator[Ladder]:
   for order in progress.track(range(1, config.order + 1), "Counting", "order"):
-    counts = count_order(corpus, order, config.order)
+    counts = count_order(run, corpus, order, config.order)
     wanted = recipe.of_order(config, order)
     discount = wanted.discount or estimate_discount(counts.count_L, order)
     yield Ladder(counts, wanted.powers, discount)
 
 
-def places(ladders: list[Ladder]) -> Iterator[tuple[int, int, Slices]]:
+def places(run: Run, ladders: list[Ladder]) -> Iterator[tuple[int, int, Slices]]:
   """Yields (order, j, the order's slices) for every term, lowest order first."""
   tables = [ladder.counts.table for ladder in ladders]
-  for order, context_RxK in enumerate(spelling.contexts(tables), 1):
+  for order, context_RxK in enumerate(spelling.contexts(run, tables), 1):
     if powers := ladders[order - 1].powers:
-      slices = Slices.of(tables[order - 1], tables[order - 2], context_RxK)
+      slices = Slices.of(run, tables[order - 1], tables[order - 2], context_RxK)
       yield from ((order, j + 1, slices) for j in range(len(powers)))
 
 
-def build(ladders: list[Ladder], ranks: list[list[int]], config: ConfigDict) -> Plre:
+def build(
+  run: Run, ladders: list[Ladder], ranks: list[list[int]], config: ConfigDict
+) -> Plre:
   """Returns the model whose terms have these ranks, listed by order from 1."""
-  levels = [ladder.level() for ladder in ladders]
-  for order, j, slices in places(ladders):
-    term = ladders[order - 1].term(j, ranks[order - 1][j - 1], slices, config)
+  levels = [ladder.level(run) for ladder in ladders]
+  for order, j, slices in places(run, ladders):
+    term = ladders[order - 1].term(
+      run, order, j, ranks[order - 1][j - 1], slices, config
+    )
     levels[order - 1].terms.append(term)
   return Plre(levels)
 
 
-def tuned(ladders: list[Ladder], heldout: Text, config: ConfigDict) -> Plre:
+def tuned(run: Run, ladders: list[Ladder], heldout: Text, config: ConfigDict) -> Plre:
   """Gives each term in turn that of `tune_ranks` which best predicts held-out text.
 
   The terms that wait their turn have rank 1, which costs next to nothing.
   """
-  model = build(ladders, [[1] * len(ladder.powers) for ladder in ladders], config)
-  for order, j, slices in places(ladders):
+  model = build(
+    run.within("start"),
+    ladders,
+    [[1] * len(ladder.powers) for ladder in ladders],
+    config,
+  )
+  for order, j, slices in places(run, ladders):
     terms = model.levels[order - 1].terms
     best = -np.inf, terms[j - 1]
     for rank in sorted(set(config.tune_ranks)):
-      terms[j - 1] = ladders[order - 1].term(j, rank, slices, config)
+      terms[j - 1] = ladders[order - 1].term(run, order, j, rank, slices, config)
       log_prob = model.log_probs(heldout).mean()
       progress.log.info(
         "Order %d, power %s, rank %d: held-out perplexity %.2f.",
@@ -169,18 +179,19 @@ def tuned(ladders: list[Ladder], heldout: Text, config: ConfigDict) -> Plre:
   return model
 
 
-def fit(corpus: Corpus, config: ConfigDict) -> Plre:
+def fit(run: Run, corpus: Corpus, config: ConfigDict) -> Plre:
   ranks = [list(recipe.of_order(config, n + 1).ranks) for n in range(config.order)]
   if config.tune_ranks:
-    split = corpus.with_heldout(_HELDOUT_EVENTS)
+    split = corpus.with_heldout(run, _HELDOUT_EVENTS)
     if split.heldout is None:
       progress.log.warning(
         "The text is too short to set any aside; ranks are not tuned."
       )
     else:
-      model = tuned(list(ladders_of(split, config)), split.heldout, config)
+      ladders = list(ladders_of(run.within("tuning"), split, config))
+      model = tuned(run.within("tuning"), ladders, split.heldout, config)
       if split is corpus:
         return model
       ranks = [[term.rank for term in level.terms] for level in model.levels]
-      del model
-  return build(list(ladders_of(corpus, config)), ranks, config)
+      del model, ladders
+  return build(run, list(ladders_of(run, corpus, config)), ranks, config)

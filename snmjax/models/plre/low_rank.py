@@ -1,6 +1,7 @@
 """Approximates every slice of a table at low rank: Parikh et al., Algorithm 2."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -14,7 +15,8 @@ from snmjax.host.native import kernel
 from snmjax.models.plre import nmf
 from snmjax.models.plre.model import Term
 from snmjax.models.plre.slices import Slices
-from snmjax.scale import cluster, devices, piecewise, workspace
+from snmjax.runtime import devices, piecewise
+from snmjax.runtime.run import Run
 
 # Gives the matrix's value at each of some links.
 Values = Callable[[np.ndarray], np.ndarray]
@@ -27,7 +29,7 @@ _SLICES_AT_ONCE = 1 << 18
 _PADDING_PER_SHAPE = 1 << 17
 
 
-class Batch(NamedTuple):
+class SliceBatch(NamedTuple):
   """Slices to factorise at once, and the sizes that they are padded to."""
 
   slice_B: np.ndarray
@@ -58,14 +60,14 @@ def _slice_runs(slices: Slices) -> Iterator[np.ndarray]:
     yield np.arange(span.start, span.stop)
 
 
-def slice_ranks(slices: Slices, rank: int, cells_per_rank: int) -> np.ndarray:
+def slice_ranks(run: Run, slices: Slices, rank: int, cells_per_rank: int) -> np.ndarray:
   """Returns each slice's rank. A small one, at full rank, would smooth nothing."""
 
   def ranks(slice_B: np.ndarray) -> np.ndarray:
     supported_B = np.minimum(-(-slices.cells_S[slice_B] // cells_per_rank), rank)
     return np.minimum(np.minimum(*slices.shape(slice_B)), supported_B).astype(np.int16)
 
-  return workspace.concatenate(map(ranks, _slice_runs(slices)), np.int16)
+  return run.concatenate(map(ranks, _slice_runs(slices)), np.int16)
 
 
 def rank_one_runs(slices: Slices, rank_S: np.ndarray) -> Iterator[np.ndarray]:
@@ -75,9 +77,9 @@ def rank_one_runs(slices: Slices, rank_S: np.ndarray) -> Iterator[np.ndarray]:
       yield from map(simple_B.take, runs)
 
 
-def batches(slices: Slices, rank_S: np.ndarray) -> Iterator[Batch]:
+def batches(run: Run, slices: Slices, rank_S: np.ndarray) -> Iterator[SliceBatch]:
   """Groups the slices of rank 2 or more into few shapes, from the largest down."""
-  waiting_G = np.flatnonzero(piecewise.apply(lambda rank_B: rank_B > 1, rank_S))
+  waiting_G = np.flatnonzero(piecewise.apply(run, lambda rank_B: rank_B > 1, rank_S))
   waiting_G = waiting_G[np.argsort(-slices.cells_S[waiting_G], kind="stable")]
   while len(waiting_G):
     cells = int(slices.cells_S[waiting_G[0]])
@@ -90,10 +92,10 @@ def batches(slices: Slices, rank_S: np.ndarray) -> Iterator[Batch]:
     sizes = [int(size_G.max()) for size_G in (*slices.shape(group_G), rank_S[group_G])]
     for first in range(0, len(group_G), matrices):
       slice_B = group_G[first : first + matrices]
-      yield Batch(slice_B, matrices, chunks, -(-cells // chunks), *sizes)
+      yield SliceBatch(slice_B, matrices, chunks, -(-cells // chunks), *sizes)
 
 
-def padded_entries(slices: Slices, values: Values, batch: Batch) -> nmf.Entries:
+def padded_entries(slices: Slices, values: Values, batch: SliceBatch) -> nmf.Entries:
   shape = batch.matrices, batch.chunks, devices.divisible(batch.chunk_cells)
   entries = nmf.Entries(*(np.zeros(shape, t) for t in (np.int32, np.int32, np.float32)))
   first_B, done = arrays.offsets(slices.cells_S[batch.slice_B]), 0
@@ -106,7 +108,7 @@ def padded_entries(slices: Slices, values: Values, batch: Batch) -> nmf.Entries:
   return entries
 
 
-def random_start(batch: Batch, rank_S: np.ndarray, seed: int) -> nmf.Factors:
+def random_start(batch: SliceBatch, rank_S: np.ndarray, seed: int) -> nmf.Factors:
   """Returns positive factors, but for the components past each slice's own rank."""
   rng = np.random.default_rng([seed, batch.slice_B[0]])
   rank_B = arrays.padded(rank_S[batch.slice_B], batch.matrices)
@@ -145,7 +147,7 @@ class _Solver:
     sum_J /= np.add.reduceat(sum_J, column_start_B[:-1]).repeat(columns_B)
     return Solved(slice_B, sum_I.astype(np.float32), sum_J.astype(np.float32))
 
-  def factorized(self, batch: Batch) -> Solved:
+  def factorized(self, batch: SliceBatch) -> Solved:
     slices, settings = self.slices, self.config.nmf
     entries = padded_entries(slices, self.values, batch)
     start = random_start(batch, self.rank_S, self.config.seed)
@@ -188,6 +190,7 @@ def _scatter(
 
 
 def approximate(
+  run: Run,
   slices: Slices,
   values: Values,
   scale_R: np.ndarray,
@@ -196,27 +199,34 @@ def approximate(
   config: ConfigDict,
 ) -> Term:
   """Returns the slices at `rank` or below, each row multiplied by its scale."""
-  rank_S = slice_ranks(slices, rank, config.nmf.cells_per_rank)
-  left_start_R = piecewise.offsets(piecewise.apply(rank_S.take, slices.slice_R))
+  rank_S = slice_ranks(run, slices, rank, config.nmf.cells_per_rank)
+  left_start_R = piecewise.offsets(
+    run, piecewise.apply(run, rank_S.take, slices.slice_R)
+  )
   start_S = slices.lower.start_R
   right_start_S = piecewise.offsets(
-    piecewise.apply(lambda k, a, b: k * (b - a), rank_S, start_S[:-1], start_S[1:])
+    run,
+    piecewise.apply(
+      run, lambda k, a, b: k * (b - a), rank_S, start_S[:-1], start_S[1:]
+    ),
   )
-  left_F = workspace.empty(left_start_R[-1], np.float32)
-  right_G = workspace.empty(right_start_S[-1], np.float32)
+  left_F = run.empty(left_start_R[-1], np.float32)
+  right_G = run.empty(right_start_S[-1], np.float32)
   solver = _Solver(slices, values, scale_R, rank_S, config)
-  plan = list(batches(slices, rank_S))
-  if plan and not cluster.current():
+  plan = list(batches(run, slices, rank_S))
+  if plan and not run.cluster:
     size = max(batch.memory for batch in plan)
-    workspace.reserve(size, "PLRE's largest slice", "lower config.ranks")
-  factorized = cluster.imap(solver.factorized, plan)
+    run.reserve(size, "PLRE's largest slice", "lower config.ranks")
+  factorized = run.imap(solver.factorized, plan)
   for solved in itertools.chain(
-    cluster.imap(solver.rank_one, rank_one_runs(slices, rank_S)),
+    run.imap(solver.rank_one, rank_one_runs(slices, rank_S)),
     progress.track(factorized, "Factorising", "batch", len(plan)),
   ):
     _scatter(left_F, left_start_R, slices.rows(solved.slice_B)[2], solved.left_F)
     _scatter(right_G, right_start_S, solved.slice_B, solved.right_G)
-  left_start_R, right_start_S = map(piecewise.narrow, (left_start_R, right_start_S))
+  left_start_R, right_start_S = map(
+    functools.partial(piecewise.narrow, run), (left_start_R, right_start_S)
+  )
   stored = left_start_R, left_F, right_start_S, right_G
   return Term(power, rank, *map(arrays.frozen, stored))
 

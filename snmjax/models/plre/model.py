@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from snmjax.counts import lookup
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
 from snmjax.host.native import kernel
@@ -54,7 +54,7 @@ class Term:
 
 
 @dataclasses.dataclass(frozen=True)
-class Level:
+class Ensemble:
   """One order.
 
   Attributes:
@@ -66,7 +66,7 @@ class Level:
     terms: The low-rank terms, by descending power.
   """
 
-  table: Table
+  table: LinkTable
   count_L: np.ndarray
   discount: float
   share_L: np.ndarray
@@ -82,13 +82,15 @@ class Plre(base.Scorer):
   level has a link to every word, and no terms.
   """
 
-  levels: list[Level]
+  levels: list[Ensemble]
 
   @property
   def context_words(self) -> int:
     return len(self.levels) - 1
 
-  def _matches(self, text: Text, span: range) -> Iterator[tuple[Level, lookup.Match]]:
+  def _matches(
+    self, text: Text, span: range
+  ) -> Iterator[tuple[Ensemble, lookup.Match]]:
     event_N = np.arange(span.start, span.stop)
     for order, level in enumerate(self.levels, 1):
       match = lookup.match(pattern_of(order), level.table, text, event_N)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features import fingerprints
 from snmjax.host import arrays
 from snmjax.host.native import kernel
-from snmjax.scale import piecewise, workspace
+from snmjax.runtime import piecewise
+from snmjax.runtime.run import Run
 
 
 class Cells(NamedTuple):
@@ -38,23 +39,25 @@ class Slices:
     cells_S: The number of non-zeros of each slice.
   """
 
-  table: Table
-  lower: Table
+  table: LinkTable
+  lower: LinkTable
   slice_R: np.ndarray
   member_R: np.ndarray
   first_S: np.ndarray
   cells_S: np.ndarray
 
   @classmethod
-  def of(cls, table: Table, lower: Table, context_RxK: np.ndarray) -> "Slices":
+  def of(
+    cls, run: Run, table: LinkTable, lower: LinkTable, context_RxK: np.ndarray
+  ) -> "Slices":
     """Groups a table's rows, given their words from the oldest on."""
     slice_R = piecewise.apply(
+      run,
       lambda words_NxK: lower.find_rows(fingerprints.context_keys(words_NxK[:, 1:])),
       context_RxK,
     )
     member_R, first_S, cells_S = (
-      workspace.empty(size, np.int64)
-      for size in (table.rows, lower.rows + 1, lower.rows)
+      run.empty(size, np.int64) for size in (table.rows, lower.rows + 1, lower.rows)
     )
     _group(table.start_R, slice_R, member_R, first_S, cells_S)
     return cls(table, lower, slice_R, member_R, first_S, cells_S)

@@ -9,13 +9,14 @@ from ml_collections import ConfigDict
 from snmjax import progress
 from snmjax.counts import adding, builder, lookup
 from snmjax.host import parallel
-from snmjax.models import hooks
+from snmjax.models.family import Updater
 from snmjax.models.plre import fit, recipe
 from snmjax.models.plre.model import Plre, pattern_of
+from snmjax.runtime.run import Run
 from snmjax.text.events import Text
 
 
-def updater(scorer: Plre, config: Mapping[str, Any]) -> hooks.Updater:
+def updater(run: Run, scorer: Plre, config: Mapping[str, Any]) -> Updater:
   settings, levels = ConfigDict(dict(config)), scorer.levels
 
   def update(text: Text, size: int) -> Plre:
@@ -24,12 +25,12 @@ def updater(scorer: Plre, config: Mapping[str, Any]) -> hooks.Updater:
       pattern, old = pattern_of(order), builder.Counts(level.table, level.count_L)
       witness = fit.padded_witness(pattern) if order < len(levels) else None
       is_known_T = _has_ngrams(scorer, order + 1, text)
-      counts = adding.add_text(old, pattern, text, size, witness, is_known_T)
+      counts = adding.add_text(run, old, pattern, text, size, witness, is_known_T)
       wanted = recipe.of_order(settings, order)
       discount = wanted.discount or fit.estimate_discount(counts.count_L, order)
       ladders.append(fit.Ladder(counts, wanted.powers, discount))
     ranks = [[term.rank for term in level.terms] for level in levels]
-    return fit.build(ladders, ranks, settings)
+    return fit.build(run, ladders, ranks, settings)
 
   return update
 

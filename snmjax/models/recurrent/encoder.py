@@ -30,10 +30,10 @@ def queries(
   params: Params,
   vector_NxD: jax.Array,
   keeps_TxB: jax.Array,
-  state: lstm.State,
+  state: lstm.Memory,
   dropout: float = 0.0,
   seed: jax.Array | None = None,
-) -> tuple[lstm.State, jax.Array]:
+) -> tuple[lstm.Memory, jax.Array]:
   """Returns the lanes' last state, and N x D queries. Events are in `flat`'s order."""
 
   def drop(x: jax.Array, layer: int) -> jax.Array:

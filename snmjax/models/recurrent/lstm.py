@@ -16,16 +16,16 @@ STRETCH, LEAD_IN = 1024, MAX_REACH
 _LOOK_BACK = 1 << 16
 
 
-class State(NamedTuple):
+class Memory(NamedTuple):
   memory_BxH: Any
   hidden_BxH: Any
 
   @classmethod
-  def empty(cls, lanes: int, hidden: int) -> "State":
+  def empty(cls, lanes: int, hidden: int) -> "Memory":
     return cls(*np.zeros((2, lanes, hidden), np.float32))
 
 
-def advance(weight_Hx3H: Any, input_Bx3H: Any, state: State) -> State:
+def advance(weight_Hx3H: Any, input_Bx3H: Any, state: Memory) -> Memory:
   xp = input_Bx3H.__array_namespace__()
   # One tanh serves all three, since sigmoid(2x) = (1 + tanh x) / 2.
   gate_Bx3H = xp.tanh(input_Bx3H + state.hidden_BxH @ weight_Hx3H)
@@ -34,7 +34,7 @@ def advance(weight_Hx3H: Any, input_Bx3H: Any, state: State) -> State:
     gate_Bx3H[:, k * size : (k + 1) * size] for k in range(GATES)
   )
   memory_BxH = candidate + (1 + forget) / 2 * (state.memory_BxH - candidate)
-  return State(memory_BxH, (1 + output) / 2 * xp.tanh(memory_BxH))
+  return Memory(memory_BxH, (1 + output) / 2 * xp.tanh(memory_BxH))
 
 
 def opens(text: Text, event_N: np.ndarray) -> np.ndarray:
@@ -69,11 +69,11 @@ def unroll(
 ) -> np.ndarray:
   """Returns the hidden units for inputs listed step by step, lanes_T at each."""
   hidden_MxH = np.empty((len(input_Mx3H), len(weight_Hx3H)), np.float32)
-  state, done = State.empty(lanes_T[0], len(weight_Hx3H)), 0
+  state, done = Memory.empty(lanes_T[0], len(weight_Hx3H)), 0
   for count in lanes_T.tolist():
     step = slice(done, done := done + count)
     state = advance(
-      weight_Hx3H, input_Mx3H[step], State(state[0][:count], state[1][:count])
+      weight_Hx3H, input_Mx3H[step], Memory(state[0][:count], state[1][:count])
     )
     hidden_MxH[step] = state.hidden_BxH
   return hidden_MxH

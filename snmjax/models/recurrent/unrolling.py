@@ -3,16 +3,16 @@
 import jax
 import jax.numpy as jnp
 
-from snmjax.models.recurrent.lstm import State, advance
+from snmjax.models.recurrent.lstm import Memory, advance
 
 
 def _scan(
-  weight_Hx3H: jax.Array, input_TxBx3H: jax.Array, keeps_TxB: jax.Array, state: State
-) -> tuple[State, jax.Array]:
-  def step(state: State, now: tuple[jax.Array, ...]) -> tuple[State, jax.Array]:
+  weight_Hx3H: jax.Array, input_TxBx3H: jax.Array, keeps_TxB: jax.Array, state: Memory
+) -> tuple[Memory, jax.Array]:
+  def step(state: Memory, now: tuple[jax.Array, ...]) -> tuple[Memory, jax.Array]:
     input_Bx3H, keeps_B = now
     state = advance(
-      weight_Hx3H, input_Bx3H, State(*(x * keeps_B[:, None] for x in state))
+      weight_Hx3H, input_Bx3H, Memory(*(x * keeps_B[:, None] for x in state))
     )
     return state, state.hidden_BxH
 
@@ -21,8 +21,8 @@ def _scan(
 
 @jax.custom_vjp
 def unroll(
-  weight_Hx3H: jax.Array, input_TxBx3H: jax.Array, keeps_TxB: jax.Array, state: State
-) -> tuple[State, jax.Array]:
+  weight_Hx3H: jax.Array, input_TxBx3H: jax.Array, keeps_TxB: jax.Array, state: Memory
+) -> tuple[Memory, jax.Array]:
   """Returns the last state and every step's hidden units.
 
   A lane's state is emptied before each step at which `keeps_TxB` is false. No gradient
@@ -32,8 +32,8 @@ def unroll(
 
 
 def _forward(
-  weight_Hx3H: jax.Array, input_TxBx3H: jax.Array, keeps_TxB: jax.Array, state: State
-) -> tuple[tuple[State, jax.Array], tuple]:
+  weight_Hx3H: jax.Array, input_TxBx3H: jax.Array, keeps_TxB: jax.Array, state: Memory
+) -> tuple[tuple[Memory, jax.Array], tuple]:
   (last, hidden_TxBxH), pull = jax.vjp(
     lambda x: _scan(weight_Hx3H, x, keeps_TxB, state), input_TxBx3H
   )

@@ -5,5 +5,3 @@ References:
   Chelba and Pereira, Multinomial Loss on Held-out Data for the Sparse Non-negative
     Matrix Language Model.
 """
-
-STORED = {"model": "model.Snm", "matrix": "model.Matrix"}

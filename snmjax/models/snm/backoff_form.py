@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from snmjax.counts import spelling, union
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.host import arrays, parallel
 from snmjax.models.backoff import suffixes
 from snmjax.models.backoff.backoff_form import summed
 from snmjax.models.backoff.model import Backoff, Level
 from snmjax.models.snm.model import Snm
-from snmjax.scale import workspace
+from snmjax.runtime.run import Run
 
 
-def exact_backoff(scorer: Snm) -> Backoff | None:
+def exact_backoff(run: Run, scorer: Snm) -> Backoff | None:
   """With S(h) the row sums of h and its suffixes, u = M / S(h), gamma = S(h') / S(h).
 
   Every source's rows fire on every event, so corpus tags only add to M.
@@ -26,30 +26,31 @@ def exact_backoff(scorer: Snm) -> Backoff | None:
   for order in orders:
     same = [m for m in scorer.matrices if m.pattern.ngram_order == order]
     pooled.append(
-      union.add([m.table for m in same], [m.value_L for m in same], np.float32)
+      union.add(run, [m.table for m in same], [m.value_L for m in same], np.float32)
     )
   tables = [table for table, _ in pooled]
   levels: list[Level] = []
   sums: list[np.ndarray] = []
   for (table, value_L), context_RxK in zip(
-    pooled, spelling.contexts(tables), strict=True
+    pooled, spelling.contexts(run, tables), strict=True
   ):
-    sums.append(table.row_sums(value_L))
-    shares = _shares(tables[: len(sums)], sums, context_RxK, value_L)
-    levels.append(summed(levels, table, context_RxK, *shares))
+    sums.append(table.row_sums(run, value_L))
+    shares = _shares(run, tables[: len(sums)], sums, context_RxK, value_L)
+    levels.append(summed(run, levels, table, context_RxK, *shares))
   return Backoff(levels)
 
 
 def _shares(
-  tables: Sequence[Table],
+  run: Run,
+  tables: Sequence[LinkTable],
   sums: Sequence[np.ndarray],
   context_RxK: np.ndarray,
   value_L: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
   """Returns u and gamma of the last table, whose row sums it turns into S(h)."""
   *lower, table = tables
-  share_L = workspace.empty(table.links, np.float32)
-  leftover_R = workspace.empty(table.rows, np.float32)
+  share_L = run.empty(table.links, np.float32)
+  leftover_R = run.empty(table.rows, np.float32)
 
   def fill(piece: suffixes.Piece) -> None:
     shorter_R = np.zeros(len(piece.length_R))

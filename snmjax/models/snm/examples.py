@@ -8,14 +8,13 @@ import numpy as np
 from snmjax.counts import lookup
 from snmjax.host import arrays, hashing
 from snmjax.models.snm.losses import Batch
-from snmjax.models.snm.metafeatures import Counted, Links, MetaSet
-from snmjax.scale import devices
+from snmjax.models.snm.metafeatures import FeatureCounts, Links, MetaSet
+from snmjax.runtime import devices
+from snmjax.runtime.run import Run
 from snmjax.text.events import Text
 
-_LINKS_AT_ONCE = 1 << 18
 
-
-class Piece(NamedTuple):
+class TableExamples(NamedTuple):
   """What one table adds to the examples; see `Batch`. Terms are ordered by row."""
 
   value_CxM: np.ndarray
@@ -28,7 +27,7 @@ class Piece(NamedTuple):
   target_mass_F: np.ndarray
 
 
-def _joined(pieces: Sequence[Piece]) -> Piece:
+def _joined(pieces: Sequence[TableExamples]) -> TableExamples:
   cells = arrays.offsets(np.array([len(piece.value_CxM) for piece in pieces]))
   rows = arrays.offsets(np.array([len(piece.terms_R) for piece in pieces]))
   shifted = [
@@ -39,28 +38,28 @@ def _joined(pieces: Sequence[Piece]) -> Piece:
     )
     for piece, cell, row in zip(pieces, cells, rows, strict=False)
   ]
-  return Piece(*map(np.concatenate, zip(*shifted, strict=True)))
+  return TableExamples(*map(np.concatenate, zip(*shifted, strict=True)))
 
 
 def whole_rows(
-  counted: Counted, meta: MetaSet, text: Text, event_N: np.ndarray
-) -> Piece:
+  counted: FeatureCounts, meta: MetaSet, text: Text, event_N: np.ndarray
+) -> TableExamples:
   """For events that the table did not count: every link of the rows they touch."""
   table = counted.counts.table
   match = lookup.match(counted.pattern, table, text, event_N)
   row_R, row_F = np.unique(match.row_F, return_inverse=True)
   # Frequent rows hold much of a table, so they are loaded a few at a time.
-  length_R = table.start_R[row_R + 1].astype(np.int64) - table.start_R[row_R]
-  group_F = (arrays.offsets(length_R) // _LINKS_AT_ONCE)[row_F]
-  return _joined(
-    [
-      _rows_of(counted, meta, lookup.Match(*(x[group_F == group] for x in match)))
-      for group in np.union1d(group_F, [0])
-    ]
+  pieces = table.in_pieces(row_R)
+  piece_F = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))[row_F]
+  matches = (
+    lookup.Match(*(x[piece_F == p] for x in match)) for p in range(len(pieces))
   )
+  return _joined([_rows_of(counted, meta, some) for some in matches])
 
 
-def _rows_of(counted: Counted, meta: MetaSet, match: lookup.Match) -> Piece:
+def _rows_of(
+  counted: FeatureCounts, meta: MetaSet, match: lookup.Match
+) -> TableExamples:
   row_R, row_F = np.unique(match.row_F, return_inverse=True)
   owner_N, links = Links.of_rows(counted, row_R)
   link_N = links.link_N
@@ -68,7 +67,7 @@ def _rows_of(counted: Counted, meta: MetaSet, match: lookup.Match) -> Piece:
   term_N, first_G = hashing.factorize(hashing.fingerprint(owner_N, cell_N))
   frequency_N = links.frequency_N
   target_F = np.where(match.link_F < 0, -1, np.searchsorted(link_N, match.link_F))
-  return Piece(
+  return TableExamples(
     value_CxM,
     np.bincount(owner_N[first_G], minlength=len(row_R)),
     cell_N[first_G],
@@ -81,8 +80,8 @@ def _rows_of(counted: Counted, meta: MetaSet, match: lookup.Match) -> Piece:
 
 
 def leave_one_out(
-  counted: Counted, meta: MetaSet, text: Text, event_N: np.ndarray
-) -> Piece:
+  run: Run, counted: FeatureCounts, meta: MetaSet, text: Text, event_N: np.ndarray
+) -> TableExamples:
   """For counted events under the Poisson loss: Pelemans, Eq. 17.
 
   Each feature gets a row of two terms. One is its link without this event, M+. The
@@ -90,15 +89,17 @@ def leave_one_out(
   (C_f* - C_fw) / C_fw M-. A feature seen only here is dropped.
   """
   match = lookup.match(counted.pattern, counted.counts.table, text, event_N)
-  kept_F = np.flatnonzero(counted.total_R[match.row_F] > 1)
-  links = Links.at(counted, *(np.repeat(x[kept_F], 2) for x in match[1:]))
+  total_F = counted.counts.table.row_sums(run, counted.counts.count_L)[match.row_F]
+  kept_F, count_F = np.flatnonzero(total_F > 1), counted.counts.count_L[match.link_F]
+  columns = *match[1:], total_F, count_F.astype(np.int64)
+  links = Links(counted, *(np.repeat(x[kept_F], 2) for x in columns))
   links.total_N[:] -= 1
   links.count_N[::2] -= 1
   cell_G, value_CxM = meta.cells(links)
   mass_G = links.frequency_N
   mass_G[1::2] = 1 - mass_G[::2]
   mass_G = mass_G.astype(np.float32)
-  return Piece(
+  return TableExamples(
     value_CxM,
     np.full(len(kept_F), 2),
     cell_G,
@@ -113,7 +114,7 @@ def leave_one_out(
 class Examples:
   """The pieces of all tables for some ascending events, from which batches are cut."""
 
-  def __init__(self, pieces: Sequence[Piece], event_E: np.ndarray) -> None:
+  def __init__(self, pieces: Sequence[TableExamples], event_E: np.ndarray) -> None:
     self._all = _joined(pieces)
     self._term_start_R = arrays.offsets(self._all.terms_R)
     self._by_event_F = np.argsort(self._all.event_F, kind="stable")

@@ -13,9 +13,9 @@ from snmjax.features import extractors, fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays, parallel
 from snmjax.models.snm import examples, losses, metafeatures, training
-from snmjax.models.snm.metafeatures import Counted, MetaSet
+from snmjax.models.snm.metafeatures import FeatureCounts, MetaSet
 from snmjax.models.snm.model import Snm
-from snmjax.scale import workspace
+from snmjax.runtime.run import Run
 from snmjax.text.corpus import Corpus
 from snmjax.text.events import Text
 
@@ -23,7 +23,6 @@ MAX_TABLE_SIZE = 1 << 28
 
 # What learning holds in memory, as measured: for a feature of an event, and a weight.
 _FEATURE_BYTES, _LEAVE_ONE_OUT_BYTES, _WEIGHT_BYTES = 48, 70, 16
-_SAMPLE_EVENTS = 1 << 12
 
 
 patterns_of = extractors.patterns_of
@@ -75,8 +74,8 @@ def check(config: ConfigDict) -> None:
 
 
 def count_tables(
-  corpus: Corpus, config: ConfigDict, only_for: Text | None = None
-) -> Iterator[Counted]:
+  run: Run, corpus: Corpus, config: ConfigDict, only_for: Text | None = None
+) -> Iterator[FeatureCounts]:
   """Yields each pattern's counts of the pooled text, then of each tagged source.
 
   Given `only_for`, rows which that text does not touch may be left out.
@@ -94,15 +93,20 @@ def count_tables(
     if only_for is not None:
       wanted = fingerprints.features(pattern, only_for, np.arange(len(only_for))).key_F
     counts = builder.count(
-      pattern, corpus.text, span, witness=witness, only_keys=wanted
+      run.within(f"table {index}"),
+      pattern,
+      corpus.text,
+      span,
+      witness=witness,
+      only_keys=wanted,
     )
     if index == 0:  # A word that was never seen is taken as seen once.
       counts = builder.with_every_word(counts, size, unseen=1)
-    yield Counted(index, pattern, source, counts)
+    yield FeatureCounts(index, pattern, source, counts)
 
 
 def gather_examples(
-  tables: Iterable[Counted], corpus: Corpus, config: ConfigDict
+  run: Run, tables: Iterable[FeatureCounts], corpus: Corpus, config: ConfigDict
 ) -> examples.Examples:
   """Samples the events to learn from, and keeps what each table holds for them."""
   meta, fit = meta_set(config.meta), config.fit
@@ -113,30 +117,31 @@ def gather_examples(
     rng.choice(len(text), min(len(text), fit.max_events), replace=False)
   )
 
-  def pieces(counted: Counted) -> list[examples.Piece]:
+  def pieces(counted: FeatureCounts) -> list[examples.TableExamples]:
     own = range(0)
     if fit.leave_one_out:
       own = (
         range(len(text)) if counted.source is None else corpus.sources[counted.source]
       )
     is_own_E = (own.start <= event_E) & (event_E < own.stop)
-    return [
-      examples.leave_one_out(counted, meta, text, event_E[is_own_E]),
-      examples.whole_rows(counted, meta, text, event_E[~is_own_E]),
-    ]
+    seen = (
+      [examples.leave_one_out(run, counted, meta, text, event_E[is_own_E])]
+      if own
+      else []
+    )
+    return [*seen, examples.whole_rows(counted, meta, text, event_E[~is_own_E])]
 
   found = [piece for both in parallel.imap(pieces, tables) for piece in both]
   return examples.Examples(found, event_E)
 
 
-def _reserve_examples(corpus: Corpus, config: ConfigDict) -> None:
+def _reserve_examples(run: Run, corpus: Corpus, config: ConfigDict) -> None:
   fit, text = config.fit, corpus.text
   if not fit.leave_one_out and corpus.heldout:
     text = corpus.heldout
-  head = range(min(len(text), _SAMPLE_EVENTS))
-  features = sum(fingerprints.most_features(p, text, head) for p in patterns_of(config))
-  features = features * min(len(text), fit.max_events) // len(head)
-  workspace.reserve(
+  features = sum(fingerprints.projected_features(p, text) for p in patterns_of(config))
+  features = features * min(len(text), fit.max_events) // len(text)
+  run.reserve(
     features * (_LEAVE_ONE_OUT_BYTES if fit.leave_one_out else _FEATURE_BYTES)
     + config.meta.table_size * _WEIGHT_BYTES,
     "the events that SNM learns from",
@@ -144,21 +149,23 @@ def _reserve_examples(corpus: Corpus, config: ConfigDict) -> None:
   )
 
 
-def fit(corpus: Corpus, config: ConfigDict) -> Snm:
+def fit(run: Run, corpus: Corpus, config: ConfigDict) -> Snm:
   meta, theta_K = meta_set(config.meta), None
-  tables: Iterable[Counted] = count_tables(corpus, config)
+  tables: Iterable[FeatureCounts] = count_tables(run, corpus, config)
 
-  def learn(tables: Iterable[Counted], corpus: Corpus) -> jax.Array:
-    found = gather_examples(tables, corpus, config)
-    return training.learn(found, meta, config.fit, config.seed)
+  def learn(tables: Iterable[FeatureCounts], corpus: Corpus) -> jax.Array:
+    found = gather_examples(run, tables, corpus, config)
+    return training.learn(run, found, meta, config.fit, config.seed)
 
   if meta.groups and config.fit.epochs:
-    _reserve_examples(corpus, config)
+    _reserve_examples(run, corpus, config)
     if config.fit.leave_one_out or corpus.heldout is not None:
       tables = list(tables)
       theta_K = learn(tables, corpus)
-    elif (split := corpus.with_heldout(config.fit.max_events)).heldout is not None:
-      theta_K = learn(count_tables(split, config, split.heldout), split)
+    elif (split := corpus.with_heldout(run, config.fit.max_events)).heldout is not None:
+      theta_K = learn(
+        count_tables(run.within("set aside"), split, config, split.heldout), split
+      )
     else:
       progress.log.warning(
         "The text is too short to set any aside; it is not adjusted."
@@ -169,7 +176,10 @@ def fit(corpus: Corpus, config: ConfigDict) -> Snm:
   )
   matrices = []
   for counted in tables:
-    matrix, count_L = training.adjusted(counted, meta, theta_K), counted.counts.count_L
+    matrix, count_L = (
+      training.adjusted(run, counted, meta, theta_K),
+      counted.counts.count_L,
+    )
     if counted.index == 0:  # With the unseen words at zero.
       count_L = arrays.narrow(builder.word_counts(corpus.text.word_T, len(count_L)))
     matrices.append(

@@ -5,7 +5,6 @@ identities there are few cells, which is what makes training cheap.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from snmjax.host import hashing
 
 
 @dataclasses.dataclass(frozen=True)
-class Counted:
+class FeatureCounts:
   """The counts of one feature type. `source` is its corpus tag, if it has one."""
 
   index: int
@@ -26,29 +25,18 @@ class Counted:
   source: int | None
   counts: Counts
 
-  @functools.cached_property
-  def total_R(self) -> np.ndarray:
-    return self.counts.table.row_sums(self.counts.count_L)
-
 
 class Links(NamedTuple):
   """N links of one table. The counts are those that training may see."""
 
-  of: Counted
+  of: FeatureCounts
   row_N: np.ndarray
   link_N: np.ndarray
   total_N: np.ndarray  # C_f*
   count_N: np.ndarray  # C_fw
 
   @classmethod
-  def at(cls, of: Counted, row_N: np.ndarray, link_N: np.ndarray) -> "Links":
-    total_N = of.total_R.take(row_N).astype(np.int64)
-    return cls(
-      of, row_N, link_N, total_N, of.counts.count_L.take(link_N).astype(np.int64)
-    )
-
-  @classmethod
-  def of_rows(cls, of: Counted, row_R: np.ndarray) -> tuple[np.ndarray, "Links"]:
+  def of_rows(cls, of: FeatureCounts, row_R: np.ndarray) -> tuple[np.ndarray, "Links"]:
     """Returns each link's index into row_R, and the links. No other row is read."""
     owner_N, link_N = of.counts.table.links_of(row_R)
     count_N = of.counts.count_L.take(link_N).astype(np.int64)

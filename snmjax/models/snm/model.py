@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from snmjax.counts import lookup
-from snmjax.counts.table import Table
+from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
 from snmjax.models import base, sums
@@ -30,7 +30,7 @@ class Matrix:
 
   pattern: Pattern
   source: int | None
-  table: Table
+  table: LinkTable
   value_L: np.ndarray
   sum_R: np.ndarray
   count_L: np.ndarray | None = None
@@ -60,7 +60,7 @@ class Snm(base.Scorer):
     return max(matrix.pattern.history for matrix in self.matrices)
 
   @property
-  def ngram_tables(self) -> list[Table]:
+  def ngram_tables(self) -> list[LinkTable]:
     pooled = {m.pattern.ngram_order: m.table for m in self.matrices if m.source is None}
     return base.leading_orders(pooled)
 

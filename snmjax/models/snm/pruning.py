@@ -1,46 +1,49 @@
 """Prunes an SNM. One of n-grams alone is a back-off model, and is pruned as such."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from snmjax.counts import closure
 from snmjax.host import arrays, parallel
-from snmjax.models import codebook, hooks
+from snmjax.models import codebook
 from snmjax.models.backoff import pruning
+from snmjax.models.family import Pruner
+from snmjax.models.snm import backoff_form
 from snmjax.models.snm.model import Matrix, Snm
-from snmjax.scale import workspace
+from snmjax.runtime.run import Run
 
 # Rare rows recur less than their counts suggest, and overlap most with other rows.
 _COUNT_POWER = 1.5
 
 
-def pruner(scorer: Snm) -> hooks.Pruner:
-  if (backoff := hooks.exact_backoff(scorer)) is not None:
-    return pruning.pruner(backoff)
+def pruner(run: Run, scorer: Snm) -> Pruner:
+  if (backoff := backoff_form.exact_backoff(run, scorer)) is not None:
+    return pruning.pruner(run, backoff)
   first, *others = scorer.matrices
   unigram_V = first.value_L / first.sum_R[0]
   worth = [np.full(first.table.links, np.inf, np.float32)]
-  worth += [_worth(matrix, unigram_V) for matrix in others]
-  closure.protect_prefixes(scorer.matrices, worth)
+  worth += [_worth(run, matrix, unigram_V) for matrix in others]
+  closure.protect_prefixes(run, scorer.matrices, worth)
 
   def rebuild(keep: Sequence[np.ndarray], bits: int | None) -> Snm:
-    kept = map(_kept, others, keep[1:], [bits] * len(others))
+    kept = map(functools.partial(_kept, run), others, keep[1:], [bits] * len(others))
     return Snm(
       [dataclasses.replace(first, count_L=None), *kept], scorer.nonzero_weights
     )
 
-  return hooks.Pruner(worth, rebuild)
+  return Pruner(worth, rebuild)
 
 
-def _worth(matrix: Matrix, unigram_V: np.ndarray) -> np.ndarray:
+def _worth(run: Run, matrix: Matrix, unigram_V: np.ndarray) -> np.ndarray:
   """Estimates the relative entropy that losing each link would cost.
 
   The row alone is weighed against the unigram, since it is not known which other rows
   fire with it. Nor is its count stored: its smallest link is taken as seen once.
   """
-  table, worth_L = matrix.table, workspace.empty(matrix.table.links, np.float32)
+  table, worth_L = matrix.table, run.empty(matrix.table.links, np.float32)
 
   def fill(rows: range) -> None:
     start_R = table.start_R[rows.start : rows.stop + 1].astype(np.int64)
@@ -56,11 +59,11 @@ def _worth(matrix: Matrix, unigram_V: np.ndarray) -> np.ndarray:
   return worth_L
 
 
-def _kept(matrix: Matrix, keep_L: np.ndarray, bits: int | None) -> Matrix:
-  table, value_L = matrix.table.select(keep_L)[0], matrix.value_L[keep_L]
+def _kept(run: Run, matrix: Matrix, keep_L: np.ndarray, bits: int | None) -> Matrix:
+  table, value_L = matrix.table.select(run, keep_L)[0], matrix.value_L[keep_L]
   if bits and table.links:
     value_L = codebook.rounded(value_L, codebook.fit(value_L, bits))
-  sum_R = table.row_sums(value_L).astype(np.float32)
+  sum_R = table.row_sums(run, value_L).astype(np.float32)
   return Matrix(
     matrix.pattern, matrix.source, table, arrays.frozen(value_L), arrays.frozen(sum_R)
   )

@@ -17,9 +17,10 @@ from snmjax.host import arrays, parallel
 from snmjax.models import sparse_update
 from snmjax.models.snm import adjustment, losses
 from snmjax.models.snm.examples import Examples, Padder
-from snmjax.models.snm.metafeatures import Counted, Links, MetaSet
+from snmjax.models.snm.metafeatures import FeatureCounts, Links, MetaSet
 from snmjax.models.snm.model import Matrix
-from snmjax.scale import checkpoints, cluster, devices, workspace
+from snmjax.runtime import devices
+from snmjax.runtime.run import Run
 
 _CELLS_AT_ONCE = 1 << 13  # One shape, so one compilation.
 
@@ -39,7 +40,9 @@ def step(
   return sparse_update.step(optimizer, state, slot_N, gradient_N), value
 
 
-def learn(examples: Examples, meta: MetaSet, fit: ConfigDict, seed: int) -> jax.Array:
+def learn(
+  run: Run, examples: Examples, meta: MetaSet, fit: ConfigDict, seed: int
+) -> jax.Array:
   """Returns theta after `fit.epochs` shuffled passes."""
   optimizer = optax.adagrad(fit.learning_rate, fit.accumulator, eps=0)
   state = sparse_update.init(optimizer, jnp.zeros(meta.table_size, jnp.float32))
@@ -61,7 +64,7 @@ def learn(examples: Examples, meta: MetaSet, fit: ConfigDict, seed: int) -> jax.
         raise Error("Training diverged. Lower config.fit.learning_rate.")
     return state
 
-  return checkpoints.epochs("adjustment", fit.epochs, state, advance).weight_K
+  return run.epochs("adjustment", fit.epochs, state, advance).weight_K
 
 
 def _scales(meta: MetaSet, theta_K: np.ndarray, value_CxM: np.ndarray) -> np.ndarray:
@@ -76,12 +79,12 @@ def _scales(meta: MetaSet, theta_K: np.ndarray, value_CxM: np.ndarray) -> np.nda
   return np.concatenate(scales)
 
 
-def adjusted(counted: Counted, meta: MetaSet, theta_K: Any) -> Matrix:
+def adjusted(run: Run, counted: FeatureCounts, meta: MetaSet, theta_K: Any) -> Matrix:
   """Returns M_fw = exp(A(f, w)) C_fw / C_f* and its row sums. No theta means A = 0."""
-  if theta_K is not None and cluster.current():
+  if theta_K is not None and run.cluster:
     theta_K = np.asarray(theta_K)
 
-  def adjust(shard: Counted) -> tuple[np.ndarray, np.ndarray]:
+  def adjust(shard: FeatureCounts) -> tuple[np.ndarray, np.ndarray]:
     _, links = Links.of_rows(shard, np.arange(shard.counts.table.rows))
     value_N = links.frequency_N
     if theta_K is not None:
@@ -96,7 +99,7 @@ def adjusted(counted: Counted, meta: MetaSet, theta_K: Any) -> Matrix:
     dataclasses.replace(counted, counts=counted.counts.part(rows))
     for rows in table.row_spans(1 << 17)
   )
-  value_L, sum_R = workspace.columns(
-    cluster.imap(adjust, shards), np.float32, np.float32, most=table.links
+  value_L, sum_R = run.columns(
+    run.imap(adjust, shards), np.float32, np.float32, most=table.links
   )
   return Matrix(counted.pattern, counted.source, table, value_L, sum_R)

@@ -11,14 +11,15 @@ from snmjax import progress
 from snmjax.counts import builder, union
 from snmjax.errors import Error
 from snmjax.host import arrays
-from snmjax.models import hooks
+from snmjax.models.family import Updater
 from snmjax.models.snm import fit, training
-from snmjax.models.snm.metafeatures import Counted
+from snmjax.models.snm.metafeatures import FeatureCounts
 from snmjax.models.snm.model import Matrix, Snm
+from snmjax.runtime.run import Run
 from snmjax.text.events import Text
 
 
-def updater(scorer: Snm, config: Mapping[str, Any]) -> hooks.Updater:
+def updater(run: Run, scorer: Snm, config: Mapping[str, Any]) -> Updater:
   meta, theta_K = fit.meta_set(ConfigDict(config["meta"])), None
   if any(matrix.count_L is None for matrix in scorer.matrices):
     raise Error(
@@ -30,15 +31,15 @@ def updater(scorer: Snm, config: Mapping[str, Any]) -> hooks.Updater:
     theta_K.put(scorer.slot_W, scorer.theta_W, mode="clip")  # type: ignore[arg-type]
 
   def added(index: int, matrix: Matrix, text: Text, size: int) -> Matrix:
-    new = builder.count(matrix.pattern, text)
+    new = builder.count(run, matrix.pattern, text)
     values: Any = [matrix.count_L, new.count_L]
-    table, count_L = union.add([matrix.table, new.table], values, np.uint64)
+    table, count_L = union.add(run, [matrix.table, new.table], values, np.uint64)
     counts = seen = builder.Counts(table, arrays.narrow(count_L))
     if index == 0:
       seen = builder.with_every_word(counts, size, unseen=0)
       counts = builder.Counts(seen.table, np.maximum(seen.count_L, 1))
     adjusted = training.adjusted(
-      Counted(index, matrix.pattern, None, counts), meta, theta_K
+      run, FeatureCounts(index, matrix.pattern, None, counts), meta, theta_K
     )
     return dataclasses.replace(adjusted, count_L=seen.count_L)
 

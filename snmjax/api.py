@@ -1,0 +1,73 @@
+"""The public functions that make a model. They open its resources, and call a task."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from snmjax import config as configs
+from snmjax.formats import loading
+from snmjax.formats.loading import ModelLike
+from snmjax.model import Model
+from snmjax.models import settings
+from snmjax.models.family import Config
+from snmjax.runtime.resources import Resources
+from snmjax.tasks import mix as mixing
+from snmjax.tasks import train as training
+from snmjax.text import sources
+from snmjax.text.sources import TextLike
+
+
+def load(path: str | os.PathLike, encoding: str | None = None) -> Model:
+  """Opens a model file or an ARPA file.
+
+  A model file opens at once, whatever its size: it is memory-mapped.
+
+  Args:
+    path: The file or URL. An ARPA file may also be compressed, a pipe or "-".
+    encoding: That of an ARPA file, if it is not UTF-8 and has no byte-order mark.
+  """
+  return Model(**vars(loading.load(path, encoding)))
+
+
+def train(
+  text: TextLike | Iterable[TextLike],
+  heldout: TextLike | None = None,
+  config: str | os.PathLike | Config = configs.DEFAULT,
+  overrides: Mapping[str, Any] | None = None,
+  encoding: str | None = None,
+  resources: Resources | None = None,
+) -> Model:
+  """Trains a model.
+
+  Args:
+    text: A file, a list of files, or any iterable of lines.
+    heldout: Text like that which the model will score. A model that needs some and is
+      given none sets blocks of `text` aside, fits on them, and then counts them too.
+    config: A named config or family, a Python file with get_config(), or a ConfigDict.
+    overrides: Values by dotted key, such as {"order": 3, "text.min_count": 2}.
+    encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
+    resources: The memory, disk and cluster to use.
+  """
+  files = sources.as_sources(text, encoding)
+  heldout_file = None if heldout is None else sources.as_source(heldout, encoding)
+  config, resources = (
+    settings.resolve(config, overrides or {}),
+    resources or Resources(),
+  )
+  with resources.opened() as run:
+    return Model(**vars(training.train(run, files, heldout_file, config, resources)))
+
+
+def mix(
+  models: Sequence[ModelLike], heldout: TextLike, encoding: str | None = None
+) -> Model:
+  """Returns the linear interpolation of some models that best predicts `heldout`.
+
+  Args:
+    models: Two or more models or their files, with the same tokeniser. The mixture's
+      vocabulary is the union of theirs.
+    heldout: A file or some lines that none of them has counted.
+    encoding: That of the file, if it is not UTF-8 and has no byte-order mark.
+  """
+  source = sources.as_source(heldout, encoding)
+  return Model(**vars(mixing.mix(loading.named_models(models), source)))

@@ -1,0 +1,176 @@
+"""The container of models and checkpoints: a checked header, then mapped arrays."""
+
+import contextlib
+import json
+import math
+import mmap
+import os
+import struct
+from collections.abc import Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+import xxhash
+
+from snmjax import progress
+from snmjax.errors import Error, MissingExtension
+from snmjax.files import atomic, remote
+from snmjax.host import paging, parallel
+
+MAGIC = b"\x89SNMJAX\n"
+VERSION = 1
+
+# Magic, version, header bytes, file bytes, and a checksum of these and the header.
+_PREAMBLE = struct.Struct("<8sIIQQ")
+_CHECKED_PREAMBLE = _PREAMBLE.size - 8
+_ALIGNMENT = 64
+_PIECE_BYTES = 1 << 24
+_REMEDY = "Copy it again, or train it again."
+
+
+class Archive(NamedTuple):
+  """A file whose header and length have been checked."""
+
+  data: mmap.mmap
+  version: int
+  header: dict[str, Any]
+  first_array: int  # Array offsets count from here.
+
+
+def _aligned(size: int) -> int:
+  return -(-size // _ALIGNMENT) * _ALIGNMENT
+
+
+def _bytes_of(array: np.ndarray) -> memoryview:
+  little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+  return little.reshape(-1).view(np.uint8).data
+
+
+def checksum(array: np.ndarray) -> str:
+  digest, data = xxhash.xxh3_64(), _bytes_of(array)
+  for start in range(0, len(data), _PIECE_BYTES):
+    digest.update(data[start : start + _PIECE_BYTES])
+    paging.relieve(array)
+  return digest.hexdigest()
+
+
+def save(
+  root: Any, found: list[np.ndarray], path: str | os.PathLike, durable: bool = True
+) -> None:
+  """Writes a flattened tree, atomically. `durable` waits for the disk."""
+  checksums = parallel.run(checksum, found)
+  entries, offset = [], 0
+  for array, digest in zip(found, checksums, strict=True):
+    dtype = array.dtype.newbyteorder("<").str
+    entries.append({"dtype": dtype, "shape": array.shape, "at": offset, "xxh3": digest})
+    offset += _aligned(array.nbytes)
+  header = json.dumps({"root": root, "arrays": entries}, separators=(",", ":")).encode()
+  header = header.ljust(_aligned(_PREAMBLE.size + len(header)) - _PREAMBLE.size)
+  fields = MAGIC, VERSION, len(header), _PREAMBLE.size + len(header) + offset
+  checked = _PREAMBLE.pack(*fields, 0)[:_CHECKED_PREAMBLE] + header
+  with atomic.replacing(path, durable) as file:
+    file.write(_PREAMBLE.pack(*fields, xxhash.xxh3_64_intdigest(checked)) + header)
+    pieces = _pieces(found, _PREAMBLE.size + len(header))
+    for piece in progress.track(pieces, "Writing", "B", offset, len):
+      file.write(piece)
+
+
+def _pieces(found: list[np.ndarray], position: int) -> Iterator[memoryview]:
+  """Cuts at multiples of 2 MiB in the file, which lets Linux cache it in huge pages."""
+  for array in found:
+    data = _bytes_of(array)
+    for start in range(-(position % _PIECE_BYTES), len(data), _PIECE_BYTES):
+      yield data[max(start, 0) : start + _PIECE_BYTES]
+      paging.relieve(array)
+    yield memoryview(bytes(_aligned(len(data)) - len(data)))
+    position += _aligned(len(data))
+
+
+@contextlib.contextmanager
+def _opened(path: str | os.PathLike) -> Iterator[BinaryIO]:
+  remote.check_readable(path)
+  if not (remote.is_url(path) or os.path.isfile(path)):
+    raise Error(f"{path} is not a regular file. A model is mapped, so save it to disk.")
+  try:
+    with remote.local_file(path) as local, open(local, "rb") as file:
+      yield file
+  except OSError as error:
+    raise Error(f"Cannot read {path}: {error.strerror}. Check the file.") from error
+
+
+def layout(path: str | os.PathLike) -> Archive:
+  """Maps a file, and checks its header and length."""
+  with _opened(path) as file:
+    preamble, size = file.read(_PREAMBLE.size), os.fstat(file.fileno()).st_size
+    if not size:
+      raise Error(f"{path} is empty, and so no model. {_REMEDY}")
+    if not MAGIC.startswith(preamble[: len(MAGIC)]):
+      raise Error(
+        f"{path} is not an snmjax model, or its header is damaged. Name a file that "
+        "`snmjax train` wrote, uncompressed."
+      )
+    if size < _PREAMBLE.size:
+      raise Error(f"{path} is cut short, at {size} bytes. {_REMEDY}")
+    data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+  _, version, header_bytes, file_bytes, digest = _PREAMBLE.unpack(preamble)
+  if version > VERSION:
+    raise Error(
+      f"{path} has format version {version}, which is newer than this snmjax reads "
+      f"({VERSION}). Upgrade snmjax; if it is current, the header is damaged."
+    )
+  first_array = _PREAMBLE.size + header_bytes
+  header = data[_PREAMBLE.size : first_array]
+  is_intact = xxhash.xxh3_64_intdigest(preamble[:_CHECKED_PREAMBLE] + header) == digest
+  if not is_intact and not size < first_array <= file_bytes:
+    raise Error(f"{path} has a damaged header. {_REMEDY}")
+  if size != file_bytes:
+    problem = "is cut short" if size < file_bytes else "is damaged"
+    raise Error(
+      f"{path} {problem}: it has {size:,} bytes, not {file_bytes:,}. {_REMEDY}"
+    )
+  with understood(path):
+    return Archive(data, version, json.loads(header), first_array)
+
+
+@contextlib.contextmanager
+def understood(path: str | os.PathLike) -> Iterator[None]:
+  try:
+    yield
+  except MissingExtension as error:
+    raise Error(f"{path}: {error}") from None
+  except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
+    raise Error(
+      f"{path} holds something that this snmjax does not know ({error!r:.80}). Upgrade "
+      "snmjax, or train the model again."
+    ) from error
+
+
+def arrays_of(file: Archive) -> list[np.ndarray]:
+  found = []
+  for entry in file.header["arrays"]:
+    dtype, shape = np.dtype(entry["dtype"]), entry["shape"]
+    if dtype.kind not in "biuf":
+      raise TypeError(dtype)
+    at = file.first_array + entry["at"]
+    found.append(np.frombuffer(file.data, dtype, math.prod(shape), at).reshape(shape))
+  return found
+
+
+def verify(path: str | os.PathLike, file: Archive | None = None) -> Archive:
+  """Checks every byte of a file, which may be mapped already."""
+  file = file or layout(path)
+  with understood(path):
+    pairs = list(zip(file.header["arrays"], arrays_of(file), strict=True))
+
+  def check(pair: tuple[dict[str, Any], np.ndarray]) -> None:
+    entry, array = pair
+    start = file.first_array + entry["at"]
+    padding = file.data[start + array.nbytes : start + _aligned(array.nbytes)]
+    if checksum(array) != entry["xxh3"] or any(padding):
+      raise Error(
+        f"{path} is damaged: the checksum of bytes {start:,} to "
+        f"{start + _aligned(array.nbytes):,} is wrong. {_REMEDY}"
+      )
+
+  parallel.run(check, pairs)
+  return file

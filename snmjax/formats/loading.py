@@ -1,0 +1,79 @@
+"""Opens whatever file `--model` names."""
+
+import codecs
+import contextlib
+import os
+from collections.abc import Sequence
+
+from snmjax import config
+from snmjax.errors import Error
+from snmjax.files import archive, remote
+from snmjax.formats import stored
+from snmjax.formats.arpa import sections
+from snmjax.models.bundle import Bundle
+from snmjax.text import streams
+from snmjax.text.reader import Reader
+from snmjax.text.tokenizer import Tokenizer
+
+ModelLike = Bundle | str | os.PathLike
+
+_HEAD_BYTES = 64
+_WIDE_MARKS = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE
+
+
+def load(path: str | os.PathLike, encoding: str | None = None) -> Bundle:
+  """Opens a model file or an ARPA file."""
+  if is_arpa(path, encoding):
+    return _from_arpa(path, encoding)
+  return from_archive(archive.layout(path), path)
+
+
+def named_models(models: ModelLike | Sequence[ModelLike]) -> list[tuple[str, Bundle]]:
+  """Opens those models that are paths, and names each for messages."""
+  return [
+    (f"model {number}", model)
+    if isinstance(model, Bundle)
+    else (os.fspath(model), load(model))
+    for number, model in enumerate(
+      [models] if isinstance(models, ModelLike) else models, 1
+    )
+  ]
+
+
+def from_archive(file: archive.Archive, path: str | os.PathLike) -> Bundle:
+  """Returns the model in a file that is mapped already."""
+  with archive.understood(path):
+    model = stored.unflatten(file.header["root"], archive.arrays_of(file))
+  if not isinstance(model, Bundle):
+    raise Error(f"{path} holds no model. Name a file that `snmjax train` wrote.")
+  return model
+
+
+def is_arpa(path: str | os.PathLike, encoding: str | None = None) -> bool:
+  """Whether a file is text, and so can only be ARPA. Refuses other toolkits' own."""
+  remote.check_readable(path)
+  if not remote.is_file(path):  # A pipe can be read only once.
+    return True
+  with contextlib.suppress(OSError), remote.open_file(path) as file:
+    if archive.MAGIC.startswith(file.read(len(archive.MAGIC))):
+      return False
+  head = next(streams.read_bytes(path), b"")[:_HEAD_BYTES]
+  sections.refuse_foreign(head, os.fspath(path))
+  if head.startswith(archive.MAGIC):  # Compressed; `model_file` has advice.
+    return False
+  return b"\0" not in head or head.startswith(_WIDE_MARKS) or encoding is not None
+
+
+def _from_arpa(path: str | os.PathLike, encoding: str | None) -> Bundle:
+  from snmjax.formats.arpa import reading  # Bundle files open faster without it.
+
+  try:
+    vocabulary, scorer = reading.read(path, encoding)
+  except Error as error:
+    if os.path.isfile(path):
+      raise
+    raise Error(
+      f"{error} Only ARPA can be piped: a model file is mapped, so save it to disk."
+    ) from None
+  settings = config.shared_keys("arpa", len(scorer.levels)).to_dict()
+  return Bundle(settings, Reader(Tokenizer(), vocabulary), scorer, training={})

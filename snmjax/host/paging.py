@@ -1,0 +1,190 @@
+"""Keeps the resident pages of mapped files within a budget.
+
+A thread that polls is quick enough for a pass over an array. It is not for scattered
+reads: each may map 2 MiB of the system's cache, so a few hundred bring in a whole table
+within a millisecond. Those reads go through the array in order, a window at a time, and
+stop to sweep between windows.
+"""
+
+import contextlib
+import mmap
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from snmjax import progress
+from snmjax.host import memory, parallel
+
+CEILING_SHARE = 0.85  # Of the budget: where mapped pages are handed back.
+
+_POLL_SECONDS = 0.004
+_LEAST_WINDOW_BYTES = 1 << 22
+_MOST_WINDOWS = 1 << 15  # NumPy sorts 16-bit numbers in linear time.
+
+
+class Sweeper:
+  """Hands the pages of mapped files back to the system when the process grows too big.
+
+  Their data stay in the file, and come back when next touched. The system would do this
+  itself under pressure, but only after pushing other programs out.
+
+  Attributes:
+    window: The bytes that a thread may page in between two checks.
+    is_stopped: Whether the run is over.
+    has_warned: Whether the user has been told that the budget is too small.
+  """
+
+  def __init__(self, budget: int) -> None:
+    self._budget, self._ceiling, self._floor = budget, int(CEILING_SHARE * budget), 0
+    headroom = (budget - self._ceiling) // 2  # The rest is for what they allocate.
+    self.window = max(headroom // parallel.thread_count(), _LEAST_WINDOW_BYTES)
+    self.is_stopped, self.has_warned = threading.Event(), False
+    self._maps: list[weakref.ref[mmap.mmap]] = []
+    self._thread = threading.Thread(target=self._poll, daemon=True)
+    self._lock = threading.Lock()
+
+  def watch(self, mapped: mmap.mmap) -> None:
+    if not memory.resident():
+      return
+    with contextlib.suppress(AttributeError, OSError):
+      mapped.madvise(mmap.MADV_NOHUGEPAGE)
+    with self._lock:
+      self._maps = [ref for ref in self._maps if ref() is not None]
+      self._maps.append(weakref.ref(mapped))
+      if self._thread.ident is None:
+        self._thread.start()
+
+  def paced(self, array: np.ndarray) -> np.ndarray:
+    """Returns a view of an array in a watched file, fit to be indexed at random."""
+    view = array.view(Paced)
+    view.sweeper = self
+    return view
+
+  def sweep(self) -> None:
+    memory.trim_heap()
+    for reference in self._maps:
+      if (mapped := reference()) is not None:
+        mapped.madvise(mmap.MADV_DONTNEED)
+
+  def check(self) -> None:
+    """Sweeps if it is time. A sweep that is under way holds the caller back."""
+    if not self._maps:
+      return
+    with self._lock:
+      size = memory.resident()
+      # Where other memory alone passes the ceiling, sweeping on would only thrash.
+      if size > max(self._ceiling, self._floor + self._ceiling // 16):
+        self.sweep()
+        self._floor = memory.resident()
+        if self._floor > self._budget and not self.has_warned:
+          self.has_warned = True
+          progress.log.warning(
+            "What cannot go to disk has outgrown --memory=%s. Going on above it.",
+            memory.shown(self._budget),
+          )
+      self._floor = min(self._floor, size)
+
+  def _poll(self) -> None:
+    while not self.is_stopped.wait(_POLL_SECONDS):
+      self.check()
+
+
+def _sweeper_of(over: Sequence[np.ndarray]) -> Sweeper | None:
+  for array in over:
+    if type(array) is Paced and array.sweeper and not array.sweeper.is_stopped.is_set():
+      return array.sweeper
+  return None
+
+
+def relieve(array: np.ndarray) -> None:
+  """Sweeps if it is time. For a pass over a spilled array that outruns the poll."""
+  if sweeper := _sweeper_of([array]):
+    sweeper.check()
+
+
+def windows(
+  over: Sequence[np.ndarray], places: int, place_N: np.ndarray
+) -> Iterator[np.ndarray | slice]:
+  """Cuts N reads into groups that each touch one window, and sweeps between them.
+
+  Args:
+    over: The arrays that are read. Unless one has spilled, there is one group.
+    places: The number of places, which are spread evenly over each of the arrays.
+    place_N: Where each read falls, or -1.
+  """
+  if (sweeper := _sweeper_of(over)) is None:
+    yield slice(None)
+    return
+  count = min(sum(array.nbytes for array in over) // sweeper.window + 1, _MOST_WINDOWS)
+  groups: Sequence[np.ndarray | slice] = [slice(None)]
+  if count > 1:
+    width = np.array(places // count + 1, np.int64 if places < 2**63 else np.uint64)
+    window_N = (place_N // width).astype(np.int16)
+    order_N = np.argsort(window_N, kind="stable")
+    groups = np.split(order_N, np.flatnonzero(np.diff(window_N[order_N])) + 1)
+  for group in groups:
+    yield group
+    sweeper.check()
+
+
+def read(
+  function: Callable[..., np.ndarray],
+  over: Sequence[np.ndarray],
+  places: int,
+  *columns: np.ndarray,
+) -> np.ndarray:
+  """Returns function(*columns), by `windows`. The first column has the places."""
+  if _sweeper_of(over) is None:
+    return function(*columns)
+  result_N = None
+  for some in windows(over, places, columns[0]):
+    result_M = function(*(column[some] for column in columns))
+    if result_N is None:
+      result_N = np.empty((len(columns[0]), *result_M.shape[1:]), result_M.dtype)
+    result_N[some] = result_M
+  assert result_N is not None
+  return result_N
+
+
+def _is_scattered(index: Any) -> bool:
+  return isinstance(index, np.ndarray) and index.ndim == 1 and index.dtype.kind in "iu"
+
+
+class Paced(np.ndarray):
+  """A spilled array. Indexing it by an array of integers goes by `windows`.
+
+  A compiled loop sees a plain array, so its caller must cut the reads up.
+  """
+
+  sweeper: Sweeper | None = None
+
+  def __array_finalize__(self, source: Any) -> None:
+    if type(source) is Paced and np.may_share_memory(self, source):  # It is no copy.
+      self.sweeper = source.sweeper
+
+  def __array_wrap__(self, result: Any, *_: Any) -> Any:  # type: ignore[override]
+    """What is computed from it is a plain array, or a number."""
+    return result if result.ndim else result[()]
+
+  def __getitem__(self, index: Any) -> Any:
+    if not _is_scattered(index):
+      return super().__getitem__(index)
+    return read(np.asarray(self).__getitem__, [self], len(self), index)
+
+  def __setitem__(self, index: Any, value: Any) -> None:
+    plain = np.asarray(self)
+    if not _is_scattered(index):
+      plain[index] = value
+      return
+    value = np.broadcast_to(value, (len(index), *self.shape[1:]))
+    for some in windows([self], len(self), index):
+      plain[index[some]] = value[some]
+
+  def take(self, indices: Any, axis: Any = None, *rest: Any, **options: Any) -> Any:  # type: ignore[override]
+    is_by_row = axis == 0 or (axis is None and self.ndim == 1)
+    if is_by_row and _is_scattered(indices) and not (rest or options):
+      return self[indices]
+    return np.asarray(self).take(indices, axis, *rest, **options)

@@ -1,0 +1,1 @@
+"""Training a gated SNM, and changing a trained one."""

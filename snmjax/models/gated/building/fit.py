@@ -1,0 +1,158 @@
+"""Trains a gated SNM: classes, tables and the network from counts, then the gate."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from snmjax import progress
+from snmjax.counts import builder
+from snmjax.counts import classes as clustering
+from snmjax.features.fingerprints import Classes
+from snmjax.features.pattern import Pattern
+from snmjax.host import blas, parallel
+from snmjax.models.gated.building import recipe
+from snmjax.models.gated.building.assembly import assemble
+from snmjax.models.gated.channels.expert import Evidence
+from snmjax.models.gated.gate import training as gate_training
+from snmjax.models.gated.gate import weighing
+from snmjax.models.gated.gate.stage import Stage
+from snmjax.models.gated.model import Gated
+from snmjax.models.gated.network import training as network_training
+from snmjax.runtime.run import Run
+from snmjax.text.corpus import Corpus
+from snmjax.text.events import BOUNDARY, UNKNOWN, Text
+
+_ALONE_SHARE = 0.15
+_USAGE_EVENTS = 20_000
+_EVIDENCE_COPIES = 4  # While the gate learns.
+# A short text is set aside in several ways in turn, until the gate has enough events.
+_ENOUGH_EVENTS = 30_000
+_PHASES = 0.5, 0.1, 0.9, 0.3, 0.7
+
+
+def patterns_of(config: ConfigDict) -> list[Pattern]:
+  return [entry.pattern for entry in recipe.entries(config) if entry.kind == "counts"]
+
+
+def _joined(parts: Sequence[list[Evidence]]) -> list[Evidence]:
+  return [
+    Evidence(*(np.concatenate(pieces, axis=1) for pieces in zip(*stage, strict=True)))
+    for stage in zip(*parts, strict=True)
+  ]
+
+
+def gather_evidence(model: Gated, text: Text, most_events: int) -> list[Evidence]:
+  """Returns each stage's evidence on a text, or on evenly spaced parts of it."""
+  spans = parallel.spans(range(len(text)), min(model.batch_events, most_events))
+  count = min(len(spans), math.ceil(most_events / len(spans[0])))
+  views = [(text, spans[i * len(spans) // count]) for i in range(count)]
+  if model.history:  # The gate must also know lines that are scored on their own.
+    first_D = np.append(0, np.flatnonzero(text.word_T[:-1] == BOUNDARY) + 1)
+    alone = dataclasses.replace(text, document_D=first_D)
+    views += [(alone, span[: math.ceil(len(span) * _ALONE_SHARE)]) for _, span in views]
+  with blas.one_thread():
+    parts = parallel.run(lambda view: model.observe(*view), views)
+  return _joined(parts)
+
+
+def _classes(run: Run, corpus: Corpus, config: ConfigDict) -> Classes:
+  size, counts = len(corpus.vocabulary), recipe.class_counts(config)
+  return run.stage(
+    "classes",
+    lambda: clustering.cluster(
+      run, corpus.text, size, counts, config.seed, config.class_passes
+    ),
+  )
+
+
+def _set_aside(run: Run, corpus: Corpus, config: ConfigDict, phase: float) -> Corpus:
+  settings = config.gate
+  split = corpus.with_heldout(
+    run, settings.max_events, settings.share, settings.block_events, phase
+  )
+  if split is not corpus and split.heldout and not config.text.vocab_file:
+    # In new text, a word that the counts lack will arrive as <unk>.
+    word_T = split.heldout.word_T
+    is_new_V = builder.word_counts(split.text.word_T, len(corpus.vocabulary)) == 0
+    word_T[is_new_V[word_T] & (word_T != BOUNDARY)] = UNKNOWN
+  return split
+
+
+def _rehearsals(
+  run: Run, corpus: Corpus, config: ConfigDict, events: int
+) -> Iterator[list[Evidence]]:
+  """Yields evidence from more ways of setting text aside, each with its own classes."""
+  for phase in _PHASES[1 : math.ceil(_ENOUGH_EVENTS / events)]:
+    split = _set_aside(run, corpus, config, phase)
+    if split.heldout:
+      name = f"rehearsal at {phase}"
+      model = assemble(
+        run.within(name),
+        split,
+        config,
+        _classes(run.within(name), split, config),
+        None,
+        split.heldout,
+      )
+      yield gather_evidence(model, split.heldout, config.gate.max_events)
+
+
+def _gates(
+  stages: list[Evidence], uses_within_K: np.ndarray, config: ConfigDict
+) -> list[Any]:
+  """Returns each stage's gate, and its channels' usage."""
+  gates = gate_training.learn(stages, uses_within_K, config.gate, config.seed)
+  sample = slice(None, None, stages[0].prob_KxN.shape[1] // _USAGE_EVENTS + 1)
+  weights = [
+    weighing.weights(params, stage.input_IxN[:, sample], stage.live_KxN[:, sample])
+    for params, stage in zip(gates, stages, strict=True)
+  ]
+  return [(g, w.mean(axis=1)) for g, w in zip(gates, weights, strict=True)]
+
+
+def _reserve_evidence(run: Run, events: int, config: ConfigDict) -> None:
+  # A table gives about three float32s for each statistic, and six besides.
+  floats = sum(3 * len(e.settings) + 6 for e in recipe.entries(config))
+  run.reserve(
+    4 * floats * _EVIDENCE_COPIES * min(events, config.gate.max_events),
+    "the events that the gate learns from",
+    "lower config.gate.max_events",
+  )
+
+
+def fit(run: Run, corpus: Corpus, config: ConfigDict) -> Gated:
+  split = _set_aside(run, corpus, config, _PHASES[0])
+  _reserve_evidence(run, len(split.heldout or ()), config)
+  classes, heldout, network = _classes(run, split, config), split.heldout, None
+  if not heldout:
+    progress.log.warning(
+      "The text is too short to set any aside; channels weigh alike."
+    )
+    return assemble(run, corpus, config, classes, None)
+  count_V = builder.word_counts(split.text.word_T, len(corpus.vocabulary))
+  if config.network.epochs:
+    network = network_training.learn(
+      run, split.text, classes, count_V, config.network, config.seed
+    )
+  model = assemble(
+    run, split, config, classes, network, None if split is corpus else heldout
+  )
+
+  def learn_gates() -> list[Any]:
+    parts = [gather_evidence(model, heldout, config.gate.max_events)]
+    if split is not corpus and network is None:  # A network has seen the other blocks.
+      parts += _rehearsals(run, corpus, config, len(heldout))
+    return _gates(_joined(parts), model.uses_within_K, config)
+
+  gates = run.stage("gate", learn_gates)
+  if split is not corpus:
+    classes = clustering.place_new_words(
+      run.within("new words"), classes, corpus.text, count_V == 0
+    )
+    model = assemble(run.within("all text"), corpus, config, classes, network)
+  pairs = zip(model.stages, gates, strict=True)
+  return model.with_stages([Stage(stage.experts, *learned) for stage, learned in pairs])

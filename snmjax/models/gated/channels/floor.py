@@ -1,0 +1,53 @@
+"""The channel that reaches every word."""
+
+import dataclasses
+
+import numpy as np
+
+from snmjax.host.native import kernel
+from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
+
+
+@dataclasses.dataclass(frozen=True)
+class Floor(Expert):
+  """A fixed distribution: uniform, or P(word | class) where the class is given.
+
+  Attributes:
+    prob_V: The distribution, in float32.
+    input_IxC: What the gate is told of each given class, such as its size.
+  """
+
+  prob_V: np.ndarray
+  input_IxC: np.ndarray | None = None
+
+  @property
+  def name(self) -> str:
+    return "uniform" if self.input_IxC is None else "unigram"
+
+  @property
+  def inputs(self) -> int:
+    return 0 if self.input_IxC is None else len(self.input_IxC)
+
+  def observe(self, scene: Scene, out: Evidence) -> np.ndarray | None:
+    out.prob_KxN[0], out.live_KxN[0] = self.prob_V.take(scene.word_N), True
+    if self.input_IxC is not None:
+      out.input_IxN[:] = self.input_IxC.take(scene.given_N, axis=1)
+    return scene.given_V
+
+  def spread(
+    self, notes: np.ndarray | None, weight_KxN: np.ndarray, total_V: np.ndarray
+  ) -> None:
+    if notes is None:
+      total_V += weight_KxN[0, 0] * self.prob_V[0]
+    else:
+      add_by_class(total_V, weight_KxN[0], notes, self.prob_V)
+
+
+@kernel
+def add_by_class(
+  total_V: np.ndarray, weight_C: np.ndarray, class_V: np.ndarray, share_V: np.ndarray
+) -> None:
+  """Shares each class's weight among its words."""
+  last = np.uint64(len(weight_C) - 1)
+  for word in range(len(total_V)):
+    total_V[word] += weight_C[min(np.uint64(class_V[word]), last)] * share_V[word]

@@ -1,0 +1,1 @@
+"""The LSTM that the large configs add as a channel."""

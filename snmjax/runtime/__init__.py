@@ -1,0 +1,1 @@
+"""What a run may use: memory, disk, checkpoints, a cluster and devices."""

@@ -1,1 +1,0 @@
-"""Past one machine's memory: budgets, disk, checkpoints, clusters and devices."""

@@ -1,0 +1,67 @@
+"""A running document, for models that adapt to what they have read."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+
+from snmjax.models.bundle import Bundle
+from snmjax.models.explanation import Reason
+from snmjax.tasks import explain, generate
+from snmjax.text import reader, sources
+from snmjax.text.events import Text
+from snmjax.text.sources import TextLike
+
+
+@dataclasses.dataclass
+class Document:
+  """A model together with the lines that it has read so far: the state of its caches.
+
+  Only `add` and `reset` change it. The state is just the ids of the last words, at most
+  `model.scorer.history` of them, so a copy is instant.
+  """
+
+  model: Bundle
+  past: Text | None = None
+
+  def add(self, lines: TextLike, encoding: str | None = None) -> "Document":
+    """Reads a sentence, some sentences or a pathlib.Path. A blank line resets."""
+    source = sources.as_source([lines] if isinstance(lines, str) else lines, encoding)
+    for passage in self.model.reader.passages(source):
+      passage = passage.after(self.past)
+      self.past = reader.carried_past(passage, self.model.scorer.history)
+    return self
+
+  def copy(self) -> "Document":
+    return dataclasses.replace(self)
+
+  def reset(self) -> "Document":
+    self.past = None
+    return self
+
+  def _context(self, words: str) -> Text:
+    return self.model.reader.context(words, self.past)
+
+  def score(self, lines: Iterable[str]) -> np.ndarray:
+    """Returns each line's log10 probability as the next one. None sees another."""
+    own = len(self.past) if self.past else 0
+    texts = map(self._context, [lines] if isinstance(lines, str) else lines)
+    scores = [self.model.scorer.log_probs(t, range(own, len(t))).sum() for t in texts]
+    return np.array(scores) / np.log(10)
+
+  def next_probs(self, context: str = "") -> np.ndarray:
+    """As `Model.next_probs`, where `context` opens the document's next line."""
+    return self.model.scorer.distribution(self._context(context))
+
+  def next_words(
+    self, context: str = "", prefix: str = "", top: int = 10
+  ) -> list[generate.Prediction]:
+    """As `Model.next_words`, where `context` opens the document's next line."""
+    generator = generate.Generator(self.model.reader, self.model.scorer)
+    return generator.next_words(self._context(context), prefix, top)
+
+  def explain(self, context: str, word: str) -> list[Reason]:
+    """As `Model.explain`, where `context` opens the document's next line."""
+    return explain.explain(
+      self.model.reader, self.model.scorer, self._context(context), word
+    )
