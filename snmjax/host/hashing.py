@@ -5,15 +5,19 @@ one with probability 2**-63. Saved models hold fingerprints, so these functions 
 part of the file format. No key is 0, which marks an empty slot.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from snmjax.host.native import inlined, kernel, prefetch
+from snmjax.host.arguments import I32, I64, U64, Pointee
+from snmjax.host.native import inlined, kernel, prefetch, routine
+
+Slots = Annotated[np.ndarray, Pointee(np.uint64, 2)]  # Each has a key and its number.
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _SCRAMBLE = np.uint64(0xD6E8FEB86659FD93)
 _HALF = np.uint64(32)
+_AHEAD = 12
 
 
 @inlined
@@ -63,47 +67,49 @@ def slot_of(slot_Sx2: np.ndarray, key: Any) -> np.uint64:
   return slot
 
 
-@kernel
 def find(slot_Sx2: np.ndarray, key_N: np.ndarray) -> np.ndarray:
   """Returns the number that a `Numbering`'s slots give each key, or -1."""
   number_N = np.empty(len(key_N), np.int32)
-  for i in range(len(key_N)):
-    slot = slot_of(slot_Sx2, key_N[i])
-    number_N[i] = np.int64(slot_Sx2[slot, 1]) if slot_Sx2[slot, 0] else -1
+  _find(slot_Sx2, np.ascontiguousarray(key_N), number_N, len(key_N))
   return number_N
 
 
-@kernel
-def _insert(
-  slot_Sx2: np.ndarray,
-  size: int,
-  key_N: np.ndarray,
-  number_N: np.ndarray,
-  first_N: np.ndarray,
-  start: int,
-) -> tuple[int, int]:
-  """Numbers keys from `start` until half of the slots are full."""
-  mask, added = np.uint64(len(slot_Sx2) - 1), 0
-  for i in range(start, len(key_N)):
-    ahead = key_N[min(i + 12, len(key_N) - 1)]
-    prefetch(slot_Sx2, 2 * np.int64((ahead >> _HALF) & mask))
+@inlined
+def request_slot(slot_Sx2: np.ndarray, key: Any) -> None:
+  prefetch(slot_Sx2, 2 * np.int64((key >> _HALF) & np.uint64(len(slot_Sx2) - 1)))
+
+
+@routine
+def _find(slot_Sx2: Slots, key_N: U64, number_N: I32, count: int) -> None:
+  for i in range(count):
+    request_slot(slot_Sx2, key_N[min(i + _AHEAD, count - 1)])
     slot = slot_of(slot_Sx2, key_N[i])
+    number_N[i] = np.int64(slot_Sx2[slot, 1]) if slot_Sx2[slot, 0] else -1
+
+
+@routine
+def _insert(
+  slot_Sx2: Slots,
+  size_1: I64,
+  key_N: U64,
+  number_N: I32,
+  count: int,
+  first_M: I64,
+  start: int,
+) -> int:
+  """Numbers keys from `start` until half of the slots are full. Returns how far."""
+  size = before = size_1[0]
+  while start < count and 2 * size < len(slot_Sx2):
+    request_slot(slot_Sx2, key_N[min(start + _AHEAD, count - 1)])
+    slot = slot_of(slot_Sx2, key_N[start])
     if slot_Sx2[slot, 0] == 0:
-      if 2 * (size + added) >= len(slot_Sx2):
-        return i, added
-      slot_Sx2[slot, 0], slot_Sx2[slot, 1] = key_N[i], size + added
-      first_N[added] = i
-      added += 1
-    number_N[i] = slot_Sx2[slot, 1]
-  return len(key_N), added
-
-
-@kernel
-def _move(old_Sx2: np.ndarray, new_Sx2: np.ndarray) -> None:
-  for old in range(len(old_Sx2)):
-    if old_Sx2[old, 0]:
-      new = slot_of(new_Sx2, old_Sx2[old, 0])
-      new_Sx2[new, 0], new_Sx2[new, 1] = old_Sx2[old, 0], old_Sx2[old, 1]
+      slot_Sx2[slot, 0], slot_Sx2[slot, 1] = key_N[start], size
+      first_M[size - before] = start
+      size += 1
+    number_N[start] = slot_Sx2[slot, 1]
+    start += 1
+  size_1[0] = size
+  return start
 
 
 class Numbering:
@@ -116,16 +122,21 @@ class Numbering:
   def add(self, key_N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns each key's number, and where in key_N each new key first stands."""
     number_N, first_N = np.empty(len(key_N), np.int32), np.empty(len(key_N), np.int64)
-    done, before = 0, self.size
+    key_N, size_1 = np.ascontiguousarray(key_N), np.array([before := self.size])
+    given, done = (size_1, key_N, number_N, len(key_N)), 0
     while True:
-      free_N = first_N[self.size - before :]
-      done, added = _insert(self.slot_Sx2, self.size, key_N, number_N, free_N, done)
-      self.size += added
+      done = _insert(self.slot_Sx2, *given, first_N[self.size - before :], done)
+      self.size = int(size_1[0])
       if done == len(key_N):
         return number_N, first_N[: self.size - before]
-      larger_Sx2 = np.zeros((4 * len(self.slot_Sx2), 2), np.uint64)
-      _move(self.slot_Sx2, larger_Sx2)
-      self.slot_Sx2 = larger_Sx2
+      self._grow()
+
+  def _grow(self) -> None:
+    key_U, number_U = self.slot_Sx2[self.slot_Sx2[:, 0] > 0].T
+    ordered_U, larger = np.empty_like(key_U), Numbering(2 * len(self.slot_Sx2) - 1)
+    ordered_U[number_U] = key_U
+    larger.add(ordered_U)
+    self.slot_Sx2 = larger.slot_Sx2
 
 
 def factorize(key_N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

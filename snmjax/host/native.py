@@ -1,111 +1,187 @@
-"""Compiled host loops, and the machine instructions that they need."""
+"""Compiled host loops, and the machine instructions that they need.
 
-import contextlib
+A `kernel` may allocate and return arrays, and runs through numba. A `routine` may not,
+and in exchange runs without numba once it is cached, and can be called by other machine
+code. Scoring is made of routines, so it starts at once.
+"""
+
+import array
+import ctypes
 import functools
-import sys
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
-from llvmlite import ir
-from numba.core import caching, cgutils, types
-from numba.core.runtime import rtsys
-from numba.extending import intrinsic
-from numba.np import arrayobj
+import llvmlite.binding as llvm
 
-from snmjax import progress
+from snmjax.host import arguments, code_cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # An integer in compiled code, where NumPy's types and Python's mix freely.
 Int = Any
-_BYTE_POINTER = ir.IntType(8).as_pointer()
+
+_lock = threading.RLock()
+_TAKES_BLOCK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+_METH_FASTCALL = 0x80
 
 
-class _QuickCache(caching.FunctionCache):
-  """Loads machine code without first importing numba's whole compiler: 0.3 s a run."""
+def _compiler() -> Any:
+  from snmjax.host import compiler
 
-  def load_overload(self, signature: Any, context: Any) -> Any:
-    try:
-      rtsys.initialize(context)
-      found = self._load_overload(signature, context)
-    except Exception:  # This leans on numba's internals; its own way always works.
-      found = super().load_overload(signature, context)
-    if found is None:
-      _announce_compiling()
-    return found
+  return compiler
 
 
-@functools.cache
-def _announce_compiling() -> None:
-  if sys.stderr and sys.stderr.isatty():
-    progress.log.info("Compiling loops for this machine. Later runs skip this.")
+class _Lazy:
+  """A function that numba first sees when it is called, or compiled into another."""
+
+  def __init__(self, function: Any, is_kernel: bool) -> None:
+    functools.update_wrapper(self, function)  # type: ignore[arg-type]
+    self._function, self._is_kernel, self._made = function, is_kernel, list[Any]()
+
+  @property
+  def dispatcher(self) -> Any:
+    if not self._made:
+      make = _compiler().kernel if self._is_kernel else _compiler().inlined
+      self._made.append(make(self._function))
+    return self._made[0]
+
+  @property
+  def _numba_type_(self) -> Any:
+    return self.dispatcher._numba_type_
+
+  def __call__(self, *given: Any) -> Any:
+    assert self._is_kernel, "An inlined function runs only inside compiled code."
+    return self.dispatcher(*given)
+
+  def __reduce__(self) -> str:
+    return self._function.__qualname__
 
 
 def kernel(function: _Function) -> _Function:
   """Compiles a loop, caches it on disk, and runs it without the GIL."""
-  compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
-  with contextlib.suppress(RuntimeError):  # No cache folder is writable.
-    compiled._cache = _QuickCache(function)
-  return cast(_Function, compiled)
+  return cast(_Function, _Lazy(function, is_kernel=True))
 
 
 def inlined(function: _Function) -> _Function:
-  """Compiles a step of a kernel's inner loop. It cannot allocate or return an array.
+  """Compiles a step of an inner loop. It cannot allocate or return an array.
 
   In exchange it keeps no reference counts, whose atomic updates cost 10 ns a call.
   """
-  compile_step: Any = numba.njit
-  return compile_step(forceinline=True, error_model="numpy", _nrt=False)(function)
+  return cast(_Function, _Lazy(function, is_kernel=False))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-  array = context.make_array(signature.args[0])(context, builder, arguments[0])
-  return builder.gep(array.data, [arguments[1]])
+def _machine() -> Any:
+  llvm.initialize_native_target()
+  llvm.initialize_native_asmprinter()
+  target = llvm.Target.from_triple(llvm.get_process_triple())
+  return target.create_target_machine(*code_cache.processor(), jit=True)
 
 
-@intrinsic
-def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-  def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    int32 = ir.IntType(32)
-    prototype = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, int32, int32, int32])
-    hint = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
-    address = _address(context, builder, signature, arguments)
-    read, keep, data = int32(0), int32(2), int32(1)
-    builder.call(hint, [builder.bitcast(address, _BYTE_POINTER), read, keep, data])
-    return context.get_dummy_value()
+class Routine(_Lazy):
+  """A loop over `arguments`, that returns an int or nothing, and raises nothing."""
 
-  return types.void(array, types.intp), generate
+  def __init__(self, function: Any, takes_block: bool = True) -> None:
+    super().__init__(function, is_kernel=False)
+    self._takes_block, self._address = takes_block, 0
+
+  @property
+  def address(self) -> int:
+    """That of its machine code."""
+    if not self._address:
+      with _lock:
+        self._address = self._address or self._load()
+    return self._address
+
+  def _load(self) -> int:
+    kinds = map(arguments.spelled, arguments.kinds_of(self._function))
+    name, machine = (
+      code_cache.key(self._function, [self._takes_block, *kinds]),
+      _machine(),
+    )
+    if (code := code_cache.read(name)) is None:
+      code = _compiler().object_code(self._function, self._takes_block, machine)
+      code_cache.write(name, code)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    address = engine.get_function_address("entry")
+    engine.detach()  # The code must last as long as any thread may run it.
+    self._enter = _TAKES_BLOCK(address)
+    return address
+
+  def bind(self, *given: Any) -> "Bound":
+    return Bound(self, arguments.laid(self._function, given))
+
+  def __call__(self, *given: Any) -> int:
+    return self.bind(*given)()
 
 
-@intrinsic
-def _load_eight(typing_context: Any, array: Any, index: Any) -> Any:
-  def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    address = _address(context, builder, signature, arguments)
-    return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+class Bound:
+  """A routine and its arguments, as two addresses that `call_routine` takes."""
 
-  return types.uint64(array, types.intp), generate
+  __slots__ = "_laid", "_routine", "_words", "address", "block"
+
+  def __init__(self, routine: Routine, laid: arguments.Laid) -> None:
+    self._routine, self._laid, self._words = routine, laid, array.array("q", laid.words)
+    self.address, self.block = routine.address, self._words.buffer_info()[0]
+
+  def __call__(self) -> int:
+    """Runs it without the GIL."""
+    return self._routine._enter(self.block)
 
 
-@intrinsic
-def _array_at(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
-  array_type = types.Array(dtype.instance_type, len(shape), "C")
+def routine(function: Callable[..., Any]) -> Routine:
+  return Routine(function)
 
-  def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(array_type)(context, builder)
-    size = context.get_constant(types.intp, array_type.dtype.bitwidth // 8)
-    strides = [size]
-    for length in cgutils.unpack_tuple(builder, arguments[1])[:0:-1]:
-      strides.insert(0, builder.mul(length, strides[0]))
-    data = builder.inttoptr(arguments[0], array.data.type)
-    arrayobj.populate_array(array, data, arguments[1], strides, size, meminfo=None)
-    return array._getvalue()
 
-  return array_type(address, types.UniTuple(types.intp, len(shape)), dtype), generate
+class Builtin(Routine):
+  """A routine that Python calls as it does a C function: quickly, with the GIL.
+
+  It takes the object that it is bound to, a pointer to its arguments, and their number.
+  """
+
+  def __init__(self, function: Any) -> None:
+    super().__init__(function, takes_block=False)
+    self._name = ctypes.create_string_buffer(function.__name__.encode())
+    self._definition = (ctypes.c_int64 * 4)(
+      ctypes.addressof(self._name), 0, _METH_FASTCALL
+    )
+
+  def bound_to(self, own: object) -> Callable[..., Any]:
+    self._definition[1] = self.address
+    kinds = ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
+    make = ctypes.PYFUNCTYPE(*kinds)(("PyCFunction_NewEx", ctypes.pythonapi))
+    return make(self._definition, own, None)
+
+
+class _Instruction:
+  def __init__(self, name: str) -> None:
+    self._name = name
+
+  @property
+  def _numba_type_(self) -> Any:
+    return _compiler().instruction_type(self._name)
 
 
 # array_at(address, shape, dtype) is an array that owns nothing.
-array_at: Any = _array_at
+array_at: Any = _Instruction("array_at")
 # prefetch(array, i) starts loading array[i] into the cache. Any i is safe.
-prefetch: Any = _prefetch
+prefetch: Any = _Instruction("prefetch")
 # load_eight(bytes, i) reads bytes[i : i + 8] as one little-endian integer.
-load_eight: Any = _load_eight
+load_eight: Any = _Instruction("load_eight")
+# shifted(pointer, i) points i items further on.
+shifted: Any = _Instruction("shifted")
+# pointer_at(address, dtype) and address_of(pointer) convert between the two.
+pointer_at: Any = _Instruction("pointer_at")
+address_of: Any = _Instruction("address_of")
+# as_float(int32) and as_bits(float32) read the same bits as the other type.
+as_float: Any = _Instruction("as_float")
+as_bits: Any = _Instruction("as_bits")
+# call_routine(address, block) runs a `Bound`.
+call_routine: Any = _Instruction("call_routine")
+# call_python("PyFloat_FromDouble", (1.0,)) calls CPython's C API, from a `Builtin`.
+call_python: Any = _Instruction("call_python")
+# multiply_block(weight, I, x, stride, least, out) sets 8 rows by 8 columns of `out` to
+# max(W x + b, least). `weight` is W transposed, I x 8, and then b. The rows of x
+# and of `out` are `stride` apart.
+multiply_block: Any = _Instruction("multiply_block")

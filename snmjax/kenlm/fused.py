@@ -96,7 +96,7 @@ def layout_of(model: Model) -> np.ndarray | None:
 
 def direct(function: Any, *arguments: Any) -> Callable[..., Any]:
   """Returns a kernel's machine code for arguments like these. It checks no types."""
-  return function.compile(tuple(map(numba.typeof, arguments)))
+  return function.dispatcher.compile(tuple(map(numba.typeof, arguments)))
 
 
 @inlined
@@ -141,7 +141,11 @@ def _read(
     stop = lines.token_end(data, at)
     if stop > at:
       event = event_T[np.uint64(size)]
-      event.key, event.row, event.link = scanner.token_key(data, at, stop), at, stop
+      event.key, event.row, event.link = (
+        scanner.token_key(data, len(data), at, stop),
+        at,
+        stop,
+      )
       prefetch(slot_Sx2, 2 * np.int64((event.key >> _HALF) & mask))
       size += 1
     at = stop + 1
@@ -397,7 +401,7 @@ def step(
   for t in range(first):
     event_T[t].word = past_N[t]
   event, after = event_T[first], event_T[first + 1]
-  event.key, after.word = scanner.token_key(data, 0, len(data)), BOUNDARY
+  event.key, after.word = scanner.token_key(data, len(data), 0, len(data)), BOUNDARY
   event.reach, after.reach = first, first + 1
   is_known = _identify(layout_Ax2, event)
   _look_up(layout_Ax2, event_T, first, first + 2)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax.host import hashing
-from snmjax.host.native import Int, inlined, kernel, load_eight
+from snmjax.host.arguments import I32, I64, U8, U64
+from snmjax.host.native import Int, inlined, load_eight, routine
 
 _SPACE, _NEWLINE = 32, 10  # Every byte up to the space separates tokens.
 
@@ -20,24 +21,31 @@ class Scan(NamedTuple):
 
   def spell(self, token_M: np.ndarray) -> bytes:
     """Returns the chosen tokens, one a line."""
-    return _spell(self.byte_B, self.edge_Nx2, token_M.astype(np.int64)).tobytes()
+    edge_Mx2 = self.edge_Nx2.take(token_M, axis=0)
+    spelled_B = np.empty((edge_Mx2[:, 1] - edge_Mx2[:, 0] + 1).sum(), np.uint8)
+    _spell(self.byte_B, edge_Mx2, len(edge_Mx2), spelled_B)
+    return spelled_B.tobytes()
 
 
 def scan(data: bytes) -> Scan:
   """Scans lines that each end in LF."""
   byte_B = np.frombuffer(data, np.uint8)
-  edge_Nx2, line_end_L = _find_edges(byte_B)
-  return Scan(byte_B, edge_Nx2, _fingerprints(byte_B, edge_Nx2), line_end_L)
+  # Room that is never written is never paged in.
+  edge_2N, line_end_L = (np.empty(len(data) + 2, np.int32) for _ in range(2))
+  key_N, lines_1 = np.empty(len(data) // 2 + 1, np.uint64), np.empty(1, np.int64)
+  tokens = _scan(byte_B, len(data), edge_2N, key_N, line_end_L, lines_1)
+  edge_Nx2 = edge_2N[: 2 * tokens].reshape(tokens, 2)
+  return Scan(byte_B, edge_Nx2, key_N[:tokens], line_end_L[: lines_1[0]])
 
 
 @inlined
-def token_key(byte_B: np.ndarray, start: Int, stop: Int) -> np.uint64:
+def token_key(byte_B: U8, size: int, start: Int, stop: Int) -> np.uint64:
   """Returns the fingerprint of byte_B[start:stop], taken eight bytes at a time."""
   state = hashing.extend(0, stop - start)
   while stop - start > 8:
     state = hashing.extend(state, load_eight(byte_B, start))
     start += 8
-  if start + 8 <= len(byte_B):
+  if start + 8 <= size:
     unused = np.uint64(64 - 8 * (stop - start))
     last = (load_eight(byte_B, start) << unused) >> unused
   else:
@@ -47,43 +55,32 @@ def token_key(byte_B: np.ndarray, start: Int, stop: Int) -> np.uint64:
   return hashing.finish(hashing.extend(state, last))
 
 
-@kernel
-def _find_edges(byte_B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+@routine
+def _scan(
+  byte_B: U8, size: int, edge_2N: I32, key_N: U64, line_end_L: I32, lines_1: I64
+) -> int:
   # Word lengths defeat branch prediction, so always write and only sometimes advance.
-  edge = np.empty(len(byte_B) + 2, np.int32)
-  line_end = np.empty(len(byte_B) + 1, np.int32)
-  edges, lines, was_inside = np.uint64(0), np.uint64(0), False
-  for i in range(len(byte_B)):
+  edges, lines, was_inside = 0, 0, False
+  for i in range(size):
     inside = byte_B[i] > _SPACE
-    edge[edges] = i
-    edges += np.uint64(inside != was_inside)
+    edge_2N[edges] = i
+    edges += inside != was_inside
     was_inside = inside
     if byte_B[i] == _NEWLINE:
-      line_end[lines] = edges >> np.uint64(1)
-      lines += np.uint64(1)
-  tokens = np.int64(edges) // 2
-  return edge[: 2 * tokens].reshape(tokens, 2), line_end[: np.int64(lines)]
+      line_end_L[lines] = edges >> 1
+      lines += 1
+  for i in range(edges >> 1):
+    key_N[i] = token_key(byte_B, size, np.int64(edge_2N[2 * i]), edge_2N[2 * i + 1])
+  lines_1[0] = lines
+  return edges >> 1
 
 
-@kernel
-def _fingerprints(byte_B: np.ndarray, edge_Nx2: np.ndarray) -> np.ndarray:
-  key_N = np.empty(len(edge_Nx2), np.uint64)
-  for i in range(len(key_N)):
-    key_N[i] = token_key(byte_B, np.int64(edge_Nx2[i, 0]), np.int64(edge_Nx2[i, 1]))
-  return key_N
-
-
-@kernel
-def _spell(byte_B: np.ndarray, edge_Nx2: np.ndarray, token_M: np.ndarray) -> np.ndarray:
+@routine
+def _spell(byte_B: U8, edge_2M: I32, count: int, spelled_B: U8) -> None:
   size = 0
-  for token in token_M:
-    size += edge_Nx2[token, 1] - edge_Nx2[token, 0] + 1
-  spelled = np.empty(size, np.uint8)
-  size = 0
-  for token in token_M:
-    for i in range(edge_Nx2[token, 0], edge_Nx2[token, 1]):
-      spelled[size] = byte_B[i]
+  for token in range(count):
+    for i in range(edge_2M[2 * token], edge_2M[2 * token + 1]):
+      spelled_B[size] = byte_B[i]
       size += 1
-    spelled[size] = _NEWLINE
+    spelled_B[size] = _NEWLINE
     size += 1
-  return spelled

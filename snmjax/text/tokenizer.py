@@ -18,7 +18,8 @@ import numpy as np
 from snmjax import errors
 from snmjax.errors import Error
 from snmjax.host import hashing
-from snmjax.host.native import kernel
+from snmjax.host.arguments import I32, I64, U8, U64
+from snmjax.host.native import routine
 from snmjax.text import scanner
 from snmjax.text.events import MAX_REACH
 from snmjax.text.streams import Block
@@ -160,7 +161,6 @@ def _check_lengths(
     )
 
 
-@kernel
 def _sentences(
   string_N: np.ndarray,
   line_end_L: np.ndarray,
@@ -169,22 +169,38 @@ def _sentences(
   trim_space: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
   """Lays out each line's pieces, less its own marks, and closes it with </s>."""
-  space, opening, closing = len(key_P) - 3, len(key_P) - 2, len(key_P) - 1
-  piece_start_U = np.zeros(len(piece_end_U) + 1, np.int32)
-  for string in range(len(piece_end_U)):
-    piece_start_U[string + 1] = piece_end_U[string]
-  most = len(line_end_L)
-  for string in string_N:
-    most += piece_start_U[string + 1] - piece_start_U[string]
+  start_U, lines = np.append(np.int32(0), piece_end_U), len(line_end_L)
+  pieces_U = np.diff(start_U)[:-1]  # The last line holds the sentinels.
+  is_cut = pieces_U.max(initial=0) > 1
+  most = lines + (pieces_U.take(string_N).sum() if is_cut else len(string_N))
   piece_T, reach_T = np.empty(most, np.int32), np.empty(most, np.uint8)
-  end_L = np.empty(len(line_end_L), np.int64)
-  blank_L = np.empty(len(line_end_L), np.bool_)
+  end_L, blank_L = np.empty(lines, np.int64), np.empty(lines, np.uint8)
+  given = string_N, line_end_L, lines, start_U, key_P, len(key_P), trim_space
+  size = _lay_out(*given, piece_T, reach_T, end_L, blank_L)
+  return piece_T[:size], reach_T[:size], end_L, blank_L.view(bool)
+
+
+@routine
+def _lay_out(
+  string_N: I32,
+  line_end_L: I32,
+  lines: int,
+  piece_start_U: I32,
+  key_P: U64,
+  pieces: int,
+  trim_space: int,
+  piece_T: I32,
+  reach_T: U8,
+  end_L: I64,
+  blank_L: U8,
+) -> int:
+  space, opening, closing = pieces - 3, pieces - 2, pieces - 1
   size = token = 0
-  for line in range(len(line_end_L)):
+  for line in range(lines):
     start = stop = size
     while token < line_end_L[line]:
-      at = np.uint64(string_N[token])
-      for piece in range(piece_start_U[at], piece_start_U[at + np.uint64(1)]):
+      at = string_N[token]
+      for piece in range(piece_start_U[at], piece_start_U[at + 1]):
         piece_T[stop] = piece
         stop += 1
       token += 1
@@ -197,11 +213,11 @@ def _sentences(
       start += 1
     for i in range(start, stop):
       # A stray </s> becomes <s>, which no vocabulary holds: both are read as <unk>.
-      is_stray = key_P[np.uint64(piece_T[i])] == key_P[closing]
+      is_stray = key_P[piece_T[i]] == key_P[closing]
       piece_T[size] = opening if is_stray else piece_T[i]
       reach_T[size] = min(i - start + 1, MAX_REACH)
       size += 1
     piece_T[size], reach_T[size] = closing, min(stop - start + 1, MAX_REACH)
     size += 1
     end_L[line] = size
-  return piece_T[:size], reach_T[:size], end_L, blank_L
+  return size

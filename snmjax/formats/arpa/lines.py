@@ -151,7 +151,7 @@ def _parse(
         start = _after_gap(byte_B, at + 1)
         at = _field_end(byte_B, start)
         if at > start:
-          key_NxK[size, words] = scanner.token_key(byte_B, start, at)
+          key_NxK[size, words] = scanner.token_key(byte_B, len(byte_B), start, at)
           words += 1
       edge_Nx2[size, 0], edge_Nx2[size, 1] = start, at
       at = _after_gap(byte_B, at)
