@@ -51,6 +51,8 @@ def shared_keys(family: str, order: int) -> "ConfigDict":
     "vocab_file": config_dict.placeholder(str),  # A fixed vocabulary, in place of both.
     "tokenizer": "whitespace",  # Or words, chars, or a SentencePiece model's path.
     "lowercase": False,
+    "language": config_dict.placeholder(str),  # Whose rules lowercase follows, as tr.
+    "normalize": True,  # If not, tokens are the bytes between ASCII spaces.
     "blank_lines": "boundary",  # Or sentence: a blank line is an empty sentence.
     "line_tags": False,  # Whether a tag and a tab open each line.
   }

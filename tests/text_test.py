@@ -155,6 +155,10 @@ def test_encoding_reads_other_bytes(encoding, file_of, any_block_size):
   [
     ({}, "Don't, STOP.", "Don't, STOP."),
     ({"lowercase": True}, "ÉCOLE <UNK>", "école <unk>"),
+    ({"lowercase": True, "language": "tr"}, "İyi IŞIK I\u0307 I\u0302", "iyi ışık i î"),
+    ({"lowercase": True, "language": "az-Latn"}, "QIZ", "qız"),
+    ({"lowercase": True, "language": "lt"}, "Ì I", "i\u0307\u0300 i"),
+    ({"lowercase": True, "language": "en"}, "I", "i"),
     ({"kind": "words"}, "Don't re-do 3.5, (ok)?", "Don't re-do 3.5 , ( ok ) ?"),
     ({"kind": "words"}, "<s> हिन्दी <unk>. </s>", "हिन्दी <unk> ."),
     ({"kind": "chars"}, " ab  e\u0301 ", "a b ▁ é"),
@@ -164,6 +168,46 @@ def test_encoding_reads_other_bytes(encoding, file_of, any_block_size):
 )
 def test_tokenisers(settings, line, want):
   assert sentences_of(sources.Lines([line]), **settings) == [want.split()]
+
+
+@hypothesis.settings(derandomize=True, deadline=None, max_examples=60)
+@hypothesis.given(
+  st.lists(
+    st.sampled_from(
+      [
+        *(bytes([b]) for b in b"a\0\1\x1c\t\n\v\f\r \xff"),
+        *(text.encode() for text in ("\xa0", "\u09df", "\ufeff", "\x85")),
+      ]
+    )
+  )
+)
+def test_kept_bytes_are_split_as_kenlm_splits_them(tmp_path_factory, parts):
+  path, data = tmp_path_factory.getbasetemp() / "bytes", b"".join([*parts, b"\n"])
+  path.write_bytes(data)
+  (block,) = sources.Verbatim(path).blocks()
+  sentences = Tokenizer(keeps_bytes=True)(block)
+  want = [word for line in data.split(b"\n")[:-1] for word in (*line.split(), b"</s>")]
+  assert sentences.pieces.spell(sentences.piece_T).split(b"\n")[:-1] == want
+
+
+def test_kept_bytes_reach_the_arpa_file(tmp_path):
+  tokens = [b"caf\xe9", b"caf\xe8", b"a\1b", "\u09df".encode(), "\xa0".encode()]
+  (tmp_path / "text").write_bytes(b" ".join(tokens))
+  settings = {"text.normalize": False, "text.max_vocab": 6}
+  model = snmjax.train(tmp_path / "text", config="kn5", overrides=settings)
+  snmjax.update(model, ["new newer"]).save(tmp_path / "m")
+  model = snmjax.load(tmp_path / "m")
+  assert model.evaluate(tmp_path / "text").oov == 0
+  snmjax.write_arpa(model, tmp_path / "arpa")
+  assert {*tokens, b"new"} <= set((tmp_path / "arpa").read_bytes().split())
+
+
+def test_a_config_may_lack_the_later_text_keys():
+  config = snmjax.get_config("kn5")
+  del config.text["normalize"], config.text["language"]
+  settings = {"text.lowercase": True, "text.language": "tr"}
+  model = snmjax.train(["I"], config=config.lock(), overrides=settings)
+  assert "ı" in model.vocabulary and model.config["text"]["normalize"]
 
 
 def test_a_model_carries_its_sentencepiece_tokeniser(tmp_path):

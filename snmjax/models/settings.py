@@ -3,6 +3,7 @@
 import copy
 import os
 import pathlib
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -49,7 +50,7 @@ def resolve(config: str | os.PathLike | Config, values: Mapping[str, Any]) -> Co
       "A model's config must be a name, a file or a ConfigDict with a family. Start "
       'from a named one, such as snmjax.get_config("kn5").'
     )
-  config = configs.override(copy.deepcopy(config), values)
+  config = configs.override(_with_later_keys(copy.deepcopy(config)), values)
   _check_keys(config)
   text = config.text
   errors.require(
@@ -60,9 +61,25 @@ def resolve(config: str | os.PathLike | Config, values: Mapping[str, Any]) -> Co
   size = text.max_vocab
   errors.require(size is None or size >= 0, "text.max_vocab", size, "a number of words")
   errors.require_choice("text.blank_lines", text.blank_lines, ("boundary", "sentence"))
+  errors.require(
+    text.language is None or re.fullmatch(r"[A-Za-z]{2,3}([-_]\w+)*", text.language),
+    "text.language",
+    text.language,
+    "a language's code, such as tr",
+  )
   if "extractors" in config:  # A pipe reads only once, and a model outlives the file.
     config.extractors = extractors.text_of(config.extractors)
   family_of(config).check(config)
+  return config
+
+
+def _with_later_keys(config: Config) -> Config:
+  """Adds the keys that a config written for an earlier release lacks."""
+  if "text" in config:
+    defaults = configs.shared_keys("", 1).text
+    with config.text.unlocked():
+      for key in {"language", "normalize"} - set(config.text):
+        config.text[key] = defaults.get_ref(key)
   return config
 
 

@@ -57,6 +57,8 @@ def _text_settings(tokenizer: Tokenizer) -> dict[str, Any]:
   return {
     "tokenizer": tokenizer.kind,
     "lowercase": tokenizer.lowercase,
+    "language": tokenizer.language,
+    "normalize": not tokenizer.keeps_bytes,
     "blank_lines": "sentence" if tokenizer.blank_is_sentence else "boundary",
     "line_tags": tokenizer.line_tags,
   }

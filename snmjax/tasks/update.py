@@ -71,7 +71,8 @@ def _read(
   )
   if settings["max_vocab"]:
     most = settings["max_vocab"] + 2  # </s> and <unk> come first, and are not counted.
-    vocabulary = Vocabulary.from_words(vocabulary.words[:most])
+    kept = vocabulary.spelling_B.tobytes().split(b"\n")[:most]
+    vocabulary = Vocabulary.from_spelling(b"\n".join([*kept, b""]))
     word_U[word_U >= most] = UNKNOWN
   for text in texts:
     corpus.renumber(text, word_U)

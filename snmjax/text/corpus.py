@@ -141,7 +141,13 @@ class Census:
 
 def read_vocabulary(path: str, tokenizer: Tokenizer) -> Vocabulary:
   """Reads a list of words. A column of counts or scores beside them is ignored."""
-  tokens = scanner.scan(tokenizer.normalize(streams.read_settings(path)).encode())
+  if tokenizer.keeps_bytes:
+    data = b"".join(block.data for block in streams.read_blocks(path))
+    words = data.decode(errors="surrogateescape")
+  else:
+    words = streams.read_settings(path)
+  spelling = tokenizer.normalize(words).encode(errors="surrogateescape")
+  tokens = scanner.scan(spelling, tokenizer.spaces)
   if not len(tokens.key_N):
     raise Error(f"text.vocab_file {path} is empty. List one word a line.")
   # KenLM's lists put many words on a line. SRILM's, Kaldi's and SentencePiece's put a
@@ -150,7 +156,7 @@ def read_vocabulary(path: str, tokenizer: Tokenizer) -> Vocabulary:
   length_L = np.diff(tokens.line_end_L, prepend=0)
   pair_P = np.flatnonzero(length_L == 2)
   for column_P in (tokens.line_end_L[pair_P] - 1, tokens.line_end_L[pair_P] - 2):
-    fields = tokens.spell(column_P).split()
+    fields = tokens.spell(column_P).split(b"\n")[:-1]
     is_number_P = np.array([bool(_NUMBER.fullmatch(field)) for field in fields], bool)
     if 2 * is_number_P.sum() > np.count_nonzero(length_L):
       odd = np.setdiff1d(np.flatnonzero(length_L > 1), pair_P[is_number_P])

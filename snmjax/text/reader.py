@@ -51,7 +51,8 @@ class Passage(NamedTuple):
 
   def tokens(self) -> list[str]:
     """Returns each event as it was written, words outside the vocabulary too."""
-    return self.sentences.pieces.spell(self.piece_N).decode().split("\n")[:-1]
+    spelling = self.sentences.pieces.spell(self.piece_N)
+    return spelling.decode(errors="replace").split("\n")[:-1]
 
 
 def as_passage(

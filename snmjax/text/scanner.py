@@ -1,5 +1,6 @@
 """Finds the whitespace-separated tokens of a block of bytes."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,12 @@ from snmjax.host import hashing
 from snmjax.host.arguments import I32, I64, U8, U64
 from snmjax.host.native import Int, inlined, load_eight, routine
 
-_SPACE, _NEWLINE = 32, 10  # Every byte up to the space separates tokens.
+_NEWLINE = 10
+
+# Sets of the bytes that separate tokens.
+CONTROLS_AND_SPACE = bytes(range(33))
+ASCII_SPACES = b"\t\n\v\f\r "  # Those of KenLM's query and of its Python module.
+GAPS = b"\t\n\r "  # No word of any vocabulary holds one.
 
 
 class Scan(NamedTuple):
@@ -27,13 +33,19 @@ class Scan(NamedTuple):
     return spelled_B.tobytes()
 
 
-def scan(data: bytes) -> Scan:
-  """Scans lines that each end in LF."""
+@functools.cache
+def _token_bytes(spaces: bytes) -> np.ndarray:
+  return np.array([byte not in spaces for byte in range(256)], np.uint8)
+
+
+def scan(data: bytes, spaces: bytes = GAPS) -> Scan:
+  """Scans lines that each end in LF, which must be one of `spaces`."""
   byte_B = np.frombuffer(data, np.uint8)
   # Room that is never written is never paged in.
   edge_2N, line_end_L = (np.empty(len(data) + 2, np.int32) for _ in range(2))
   key_N, lines_1 = np.empty(len(data) // 2 + 1, np.uint64), np.empty(1, np.int64)
-  tokens = _scan(byte_B, len(data), edge_2N, key_N, line_end_L, lines_1)
+  given = byte_B, len(data), _token_bytes(spaces)
+  tokens = _scan(*given, edge_2N, key_N, line_end_L, lines_1)
   edge_Nx2 = edge_2N[: 2 * tokens].reshape(tokens, 2)
   return Scan(byte_B, edge_Nx2, key_N[:tokens], line_end_L[: lines_1[0]])
 
@@ -57,16 +69,23 @@ def token_key(byte_B: U8, size: int, start: Int, stop: Int) -> np.uint64:
 
 @routine
 def _scan(
-  byte_B: U8, size: int, edge_2N: I32, key_N: U64, line_end_L: I32, lines_1: I64
+  byte_B: U8,
+  size: int,
+  inside_256: U8,
+  edge_2N: I32,
+  key_N: U64,
+  line_end_L: I32,
+  lines_1: I64,
 ) -> int:
   # Word lengths defeat branch prediction, so always write and only sometimes advance.
-  edges, lines, was_inside = 0, 0, False
+  edges, lines, was_inside = 0, 0, 0
   for i in range(size):
-    inside = byte_B[i] > _SPACE
+    byte = byte_B[i]
+    inside = np.int64(inside_256[byte])
     edge_2N[edges] = i
-    edges += inside != was_inside
+    edges += inside ^ was_inside
     was_inside = inside
-    if byte_B[i] == _NEWLINE:
+    if byte == _NEWLINE:
       line_end_L[lines] = edges >> 1
       lines += 1
   for i in range(edges >> 1):

@@ -37,6 +37,13 @@ class File:
     return streams.read_blocks(self.path, self.encoding)
 
 
+class Verbatim(File):
+  """A file as KenLM reads it: only LF ends a line, and no byte is refused."""
+
+  def blocks(self) -> Iterator[Block]:
+    return streams.verbatim_blocks(self.path)
+
+
 class Lines:
   """Strings, each one line. A line break inside a string counts as a space."""
 

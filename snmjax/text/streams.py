@@ -233,6 +233,23 @@ def read_blocks(
     yield Block(b"".join([*unfinished, b"\n"]), name, line)
 
 
+def verbatim_blocks(path: str | os.PathLike) -> Iterator[Block]:
+  """Yields lines as KenLM reads them: decompressed, and with every byte as it is."""
+  return _whole_lines(read_bytes(path), display_name(path))
+
+
+def _whole_lines(chunks: Iterator[bytes], name: str) -> Iterator[Block]:
+  unfinished: list[bytes] = []
+  line = 1
+  for chunk in chunks:
+    if cut := chunk.rfind(b"\n") + 1:
+      yield Block(b"".join([*unfinished, memoryview(chunk)[:cut]]), name, line)
+      line, unfinished = line + chunk.count(b"\n"), []
+    unfinished.append(chunk[cut:])
+  if any(unfinished):
+    yield Block(b"".join([*unfinished, b"\n"]), name, line)
+
+
 def read_settings(path: str | os.PathLike) -> str:
   """Returns the whole of a file that a config names. --encoding does not cover it."""
   return "".join(block.decode("Save the file as UTF-8.") for block in read_blocks(path))

@@ -31,10 +31,11 @@ SPACE_MARK = "\u2581"  # Stands for the space between words, as in SentencePiece
 _UNICODE_SPACES = re.compile(
   "[\x85\xa0\u1680\u2000-\u200b\u2028\u2029\u202f\u205f\u3000]"
 )
+_LITHUANIAN_ACCENTED = "[\xcc\xcd\u0128]|(?:[IJ]\u0328?|\u012e)[\u0300\u0301\u0303]"
 _MARK = r"</?s>|<unk>"
 _SPLITTERS = {
-  "words": rf"{_MARK}|\w+(?:(?:['’-]|(?<=\d)[.,](?=\d))\w+)*|[^\s]\p{{M}}*",
-  "chars": rf"{_MARK}|[^\s]",
+  "words": rf"{_MARK}|\w+(?:(?:['’-]|(?<=\d)[.,](?=\d))\w+)*|[^ \n]\p{{M}}*",
+  "chars": rf"{_MARK}|[^ \n]",
 }
 # Three pieces follow those of every block; `_sentences` counts on their order.
 _SENTINELS = f"{SPACE_MARK} <s> </s>\n".encode()
@@ -54,13 +55,21 @@ class Sentences(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Tokenizer:
-  """The text settings that a model stores and applies to all that it reads."""
+  """The text settings that a model stores and applies to all that it reads.
+
+  Attributes:
+    keeps_bytes: text.normalize=false. Tokens are the bytes between ASCII spaces, which
+      need not be UTF-8.
+    language: Whose rules `lowercase` follows.
+  """
 
   kind: str = "whitespace"
   lowercase: bool = False
   blank_is_sentence: bool = False
   line_tags: bool = False
   sentencepiece_B: np.ndarray | None = None  # The SentencePiece model's bytes.
+  keeps_bytes: bool = False
+  language: str | None = None
 
   @classmethod
   def from_config(cls, text: Mapping[str, Any]) -> "Tokenizer":
@@ -71,8 +80,20 @@ class Tokenizer:
       proto_B = np.frombuffer(pathlib.Path(kind).read_bytes(), np.uint8)
       _load_sentencepiece(proto_B, kind)
       kind = "sentencepiece"
-    is_sentence = text["blank_lines"] == "sentence"
-    return cls(kind, text["lowercase"], is_sentence, text["line_tags"], proto_B)
+    return cls(
+      kind,
+      text["lowercase"],
+      text["blank_lines"] == "sentence",
+      text["line_tags"],
+      proto_B,
+      keeps_bytes=not text.get("normalize", True),
+      language=text.get("language"),
+    )
+
+  @property
+  def spaces(self) -> bytes:
+    """The bytes that separate tokens."""
+    return scanner.ASCII_SPACES if self.keeps_bytes else scanner.CONTROLS_AND_SPACE
 
   def __call__(self, block: Block) -> Sentences:
     tag_L = None
@@ -80,14 +101,14 @@ class Tokenizer:
       block, tag_L = _split_tags(block)
     if self.sentencepiece_B is not None:
       block = block._replace(data=self._encode_pieces(block.decode()))
-    tokens = scanner.scan(block.data)
+    tokens = scanner.scan(block.data, self.spaces)
     string_N, first_U = hashing.factorize(tokens.key_N)
     try:
-      strings = tokens.spell(first_U).decode()
+      strings = tokens.spell(first_U).decode(errors=self._errors)
     except UnicodeDecodeError:
       block.decode()  # Raises, naming the line.
       raise
-    pieces = scanner.scan(self._split(strings).encode() + _SENTINELS)
+    pieces = scanner.scan(self._split(strings).encode(errors=self._errors) + _SENTINELS)
     _check_lengths(block, tokens, first_U, pieces)
     layout = _sentences(
       string_N, tokens.line_end_L, pieces.line_end_L, pieces.key_N, self.kind == "chars"
@@ -98,11 +119,15 @@ class Tokenizer:
   def normalize(self, text: str) -> str:
     """Composes accents, turns Unicode spaces into plain ones, and maybe lowercases."""
     if self.lowercase:
-      text = text.lower()
-    if text.isascii():
+      text = _lowered(text, self.language)
+    if self.keeps_bytes or text.isascii():
       return text
     text = _UNICODE_SPACES.sub(" ", text.replace("\ufeff", ""))
     return unicodedata.normalize("NFC", text)
+
+  @property
+  def _errors(self) -> str:
+    return "surrogateescape" if self.keeps_bytes else "strict"
 
   def _split(self, strings: str) -> str:
     """Rewrites each line of `strings` as its space-separated pieces."""
@@ -112,7 +137,7 @@ class Tokenizer:
     import regex  # Unlike re, its \w keeps combining vowels inside their words.
 
     if self.kind == "chars":
-      strings = regex.sub(r"(?<!\S)(?!</?s>(?!\S))(?=\S)", SPACE_MARK, strings)
+      strings = regex.sub(r"(?<![^ \n])(?!</?s>[ \n])(?=[^ \n])", SPACE_MARK, strings)
     return " ".join(regex.findall(rf"{_SPLITTERS[self.kind]}|\n", strings))
 
   def _encode_pieces(self, text: str) -> bytes:
@@ -125,6 +150,23 @@ class Tokenizer:
   @functools.cached_property
   def _sentencepiece(self) -> Any:
     return _load_sentencepiece(self.sentencepiece_B, "The model's tokeniser")
+
+
+def _lowered(text: str, language: str | None) -> str:
+  """Lowers by Unicode's SpecialCasing.txt, whose rules differ for three languages."""
+  code = re.split("[-_]", language or "")[0].lower()
+  if code in ("tr", "az", "tur", "aze"):
+    text = text.replace("\u0130", "i").replace("I\u0307", "i")
+    # An I before an accent is half of a letter, which lowers as it does when composed.
+    text = re.sub("I(?![\u0300-\u036f])", "\u0131", text)
+  elif code in ("lt", "lit"):  # An accented i keeps its dot.
+    text = re.sub(_LITHUANIAN_ACCENTED, lambda m: _dotted(m[0]), text)
+  return text.lower()
+
+
+def _dotted(letter: str) -> str:
+  *base, accent = unicodedata.normalize("NFD", letter)
+  return "".join([*base, "\u0307", accent])
 
 
 def _load_sentencepiece(proto_B: Any, name: str) -> Any:
