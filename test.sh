@@ -1,23 +1,94 @@
 #!/usr/bin/env bash
 # Sets itself up, lints, checks types, and tests the built wheel.
-# Arguments go to pytest, as in: ./test.sh -k kn5
+#   ./test.sh            everything
+#   ./test.sh --quick    the quick tier, on the checkout, for work in progress
+#   ./test.sh -k kn5     other arguments go to pytest, with or without --quick
 set -euo pipefail
 cd "$(dirname "$0")"
 source experiments/environment.sh
-install_wheel .venv-test test
 
+scratch=$(mktemp -d)
+kenlm_wheels=$PWD/.venv-kenlm/wheels
+warning=
+
+finish() {
+  local status=$? job
+  for job in $(jobs -pr); do kill -- "-$job" 2>/dev/null || true; done
+  wait
+  rm -rf "$scratch"
+  printf %s "$warning" >&2
+  exit "$status"
+}
+trap finish EXIT
+
+# beside FUNCTION: starts it in the background, in a process group that `finish` can end.
+beside() {
+  set -m
+  "$1" </dev/null >"$scratch/$1.log" 2>&1 &
+  set +m
+}
+
+# The real module compiles for a minute, so one wheel serves both environments.
+build_kenlm() {
+  if ! compgen -G "$kenlm_wheels/kenlm-*.whl"; then
+    activate .venv-kenlm
+    pip wheel --no-deps --wheel-dir="$kenlm_wheels" kenlm
+  fi
+}
+
+install_kenlm() {
+  pip install --quiet --no-index --no-deps "$kenlm_wheels"/kenlm-*.whl &&
+    python -c "import kenlm; kenlm.Model"
+}
+
+# pyctcdecode needs an older NumPy, and so an environment of its own.
+test_ctc() {
+  install_wheel .venv-ctc test-ctc
+  [[ -n $warning ]] || install_kenlm
+  cd "$scratch/outside"
+  pytest --quiet -p no:cacheprovider --basetemp="$scratch/ctc" tests/pyctcdecode_test.py
+}
+
+beside build_kenlm
+kenlm_job=$!
+install_wheel .venv-test test
+install_copy examples/witten_bell/*
 ruff check .
 ruff format --check .
+lint-imports --no-logo --no-cache
 mypy
 
-# Away from the checkout, `import snmjax` can find only what the wheel holds.
-outside=$(mktemp -d)
-trap 'rm -rf "$outside"' EXIT
-cp -R README.md pyproject.toml colab configs docs experiments tests "$outside"
-cd "$outside"
-if (($# == 0)); then
-  # pyctcdecode needs an older NumPy, and so an environment of its own.
-  (cd "$OLDPWD" && install_wheel .venv-ctc test-ctc && cd "$outside" &&
-    pytest --quiet tests/pyctcdecode_test.py)
+if ! { wait "$kenlm_job" && install_kenlm >"$scratch/build_kenlm.log" 2>&1; }; then
+  tail -n 20 "$scratch/build_kenlm.log" >&2
+  warning="
+################################################################################
+# WARNING: THE REAL kenlm MODULE COULD NOT BE BUILT OR INSTALLED.
+# THE COMPARISONS WITH KenLM ARE SKIPPED. It needs a C++ compiler and Python's
+# headers. Install them, delete .venv-kenlm, and run ./test.sh again.
+################################################################################
+"
+  printf %s "$warning" >&2
 fi
-pytest --quiet --numprocesses=2 "$@"
+
+if [[ ${1-} == --quick ]]; then
+  # In the checkout, compiled kernels last from one run to the next.
+  PYTHONPATH=$PWD pytest --quiet --numprocesses=2 --dist=worksteal -m quick "${@:2}"
+  exit
+fi
+
+# Away from the checkout, `import snmjax` can find only what the wheel holds.
+mkdir "$scratch/outside"
+cp -R README.md pyproject.toml colab configs docs examples experiments tests \
+  "$scratch/outside"
+if (($# == 0)); then
+  beside test_ctc
+  ctc_job=$!
+fi
+status=0
+(cd "$scratch/outside" && pytest --quiet --numprocesses=2 --dist=worksteal "$@") || status=$?
+if (($# == 0)); then
+  wait "$ctc_job" || status=$?
+  echo "With pyctcdecode:"
+  cat "$scratch/test_ctc.log"
+fi
+exit "$status"

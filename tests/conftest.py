@@ -1,0 +1,38 @@
+"""The quick tier, and a cache of compiled JAX steps."""
+
+import os
+import re
+import shutil
+import tempfile
+
+import pytest
+
+# What `./test.sh --quick` runs, besides tests that are marked `quick`: whole files, and
+# patterns of test ids. Keep it to about two minutes on two cores.
+QUICK_FILES = """
+  arpa backoff cli config convert corpus counts evaluate export features generate glm
+  json_lines kenlm kn5 mix model_file prune rescore saved_models sparse_update surface
+  text update
+"""
+QUICK = (
+  *(f"^tests/{name}_test.py" for name in QUICK_FILES.split()),
+  r"docs_test.py::test_(a_page|the_header|the_examples_of_a_help)",
+  r"matrix_test.py.*\b(kn5|snm5)\b",
+  r"perplexity_test.py.*\b(gated|glm5|kn5|maxent5|plre3|snm5)\b",
+)
+
+
+def pytest_configure(config):
+  """Lets workers and subprocesses, which inherit the variables, compile a step once."""
+  if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    folder = tempfile.mkdtemp(prefix="snmjax-tests-")
+    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+  os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+  for item in items:
+    if any(re.search(pattern, item.nodeid) for pattern in QUICK):
+      item.add_marker("quick")
