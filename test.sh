@@ -1,12 +1,15 @@
 #!/usr/bin/env bash
 # Sets itself up, lints, checks types, and tests the built wheel.
 #   ./test.sh            everything
-#   ./test.sh --quick    the quick tier, on the checkout, for work in progress
+#   ./test.sh --quick    the quick tier, about two minutes, for work in progress
 #   ./test.sh -k kn5     other arguments go to pytest, with or without --quick
 set -euo pipefail
 cd "$(dirname "$0")"
 source experiments/environment.sh
 
+if [[ ${1-} == --quick ]]; then
+  set -- -m quick "${@:2}"
+fi
 scratch=$(mktemp -d)
 kenlm_wheels=$PWD/.venv-kenlm/wheels
 warning=
@@ -70,12 +73,6 @@ if ! { wait "$kenlm_job" && install_kenlm >"$scratch/build_kenlm.log" 2>&1; }; t
   printf %s "$warning" >&2
 fi
 
-if [[ ${1-} == --quick ]]; then
-  # In the checkout, compiled kernels last from one run to the next.
-  PYTHONPATH=$PWD pytest --quiet --numprocesses=2 --dist=worksteal -m quick "${@:2}"
-  exit
-fi
-
 # Away from the checkout, `import snmjax` can find only what the wheel holds.
 mkdir "$scratch/outside"
 cp -R README.md pyproject.toml colab configs docs examples experiments tests \
@@ -85,7 +82,9 @@ if (($# == 0)); then
   ctc_job=$!
 fi
 status=0
-(cd "$scratch/outside" && pytest --quiet --numprocesses=2 --dist=worksteal "$@") || status=$?
+cd "$scratch/outside"
+# Each worker starts on its own run of files, so it trains few models that the other has.
+pytest --quiet --numprocesses=2 --dist=worksteal "$@" || status=$?
 if (($# == 0)); then
   wait "$ctc_job" || status=$?
   echo "With pyctcdecode:"

@@ -11,7 +11,7 @@ import pytest
 # patterns of test ids. Keep it to about two minutes on two cores.
 QUICK_FILES = """
   arpa backoff cli config convert corpus counts evaluate export features generate glm
-  json_lines kenlm kn5 mix model_file prune rescore saved_models sparse_update surface
+  json_lines kenlm kn5 layout mix model_file prune rescore saved_models sparse_update surface
   text update
 """
 QUICK = (
