@@ -78,6 +78,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_scores(folder, form):
+  assert FORMS[form] != SMALL
   model = snmjax.load(written(folder, FORMS[form]))
   np.testing.assert_allclose(model.score(SENTENCES), WANT, atol=1e-6)
 

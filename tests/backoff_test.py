@@ -147,7 +147,7 @@ def test_stupid_backoff(cutoffs):
   events = helpers.events_of(helpers.TEST[:1])
   want = sum(np.log10(scores(h[-2:])[raw.vocabulary.index(w)]) for h, w in events)
   assert raw.score(helpers.TEST[:1])[0] == pytest.approx(want, abs=1e-4)
-  with pytest.raises(snmjax.Error):
+  with pytest.raises(snmjax.Error, match="raw scores"):
     raw.evaluate(helpers.TEST)
 
 

@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 import pathlib
+import re
 import shlex
 import signal
 import subprocess
@@ -201,7 +202,7 @@ def test_a_bad_output_is_found_before_training(out, monkeypatch, capsys):
   os.mkfifo("pipe")
   monkeypatch.delattr(training, "train")
   assert main.main([*TRAIN.split(), f"--out={out}"]) == 1
-  assert out in capsys.readouterr().err
+  assert re.search(rf"[ ']{re.escape(out)}[': ]", capsys.readouterr().err)
 
 
 def test_data_writes_the_state_of_the_union(output_of):
@@ -246,7 +247,7 @@ def test_termination_while_writing_leaves_the_old_model():
   )
   arguments = [*TRAIN.split(), "--config.order=2", "--out=model.snm"]
   done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True)
-  assert done.returncode != 0
+  assert done.returncode == 128 + signal.SIGTERM
   assert done.stderr.endswith(b"snmjax: Terminated.\n")
   assert {path: path.read_bytes() for path in pathlib.Path().iterdir()} == before
 

@@ -11,8 +11,8 @@ import pytest
 # patterns of test ids. Keep it to about two minutes on two cores.
 QUICK_FILES = """
   arpa backoff cli config convert corpus counts evaluate export features generate glm
-  json_lines kenlm kn5 layout mix model_file prune rescore saved_models sparse_update surface
-  text update
+  json_lines kenlm kn5 layout mix model_file prune rescore saved_models sparse_update
+  surface text update
 """
 QUICK = (
   *(f"^tests/{name}_test.py" for name in QUICK_FILES.split()),

@@ -41,8 +41,11 @@ WHOLE = {
 
 
 def inspect(step, arguments):
-  exported = jax.export.export(step, platforms=["tpu", "cuda"])(*arguments)
-  facts = {"platforms": list(exported.platforms)}
+  facts = {"refusal": None}
+  try:
+    jax.export.export(step, platforms=["tpu", "cuda"])(*arguments)
+  except (NotImplementedError, ValueError) as error:  # Such as for a host callback.
+    facts["refusal"] = str(error)
   if jax.device_count() > 1:
     placed = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
     facts["has_parts"] = any(
@@ -90,12 +93,12 @@ def test_two_devices_share_the_work_and_agree_with_one(on_two_devices, name):
   (got, split), (want, whole) = on_two_devices[name], run(name)
   np.testing.assert_allclose(got, want, rtol=1e-3)
   assert all(facts["has_parts"] and facts["adds_up"] for facts in split)
-  assert all(facts["platforms"] == ["tpu", "cuda"] for facts in split + whole)
+  assert {facts["refusal"] for facts in split + whole} == {None}
 
 
 @pytest.mark.parametrize("name", WHOLE)
 def test_the_other_steps_lower_too(name):
-  assert all(facts["platforms"] == ["tpu", "cuda"] for facts in run(name)[1])
+  assert {facts["refusal"] for facts in run(name)[1]} == {None}
 
 
 if __name__ == "__main__":

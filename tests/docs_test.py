@@ -234,4 +234,4 @@ def test_an_experiment_opens_with_figures_of_its_results(name):
   )
   figures = re.findall(r"\d+\.\d+", result[1])
   assert figures or "CPU seconds" in result[1]
-  assert [figure for figure in figures if figure not in section] == []
+  assert set(figures) <= set(re.findall(r"\d+\.\d+", section))

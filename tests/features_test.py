@@ -202,6 +202,8 @@ def test_bad_patterns_are_refused(spec):
 
 @hypothesis.settings(derandomize=True, deadline=None)
 @hypothesis.given(st.text("0123,[].x@>s", max_size=10))
+@hypothesis.example("1,0")
+@hypothesis.example("[0..2]")
 def test_no_pattern_reads_its_target(spec):
   with contextlib.suppress(snmjax.Error):
     pattern = Pattern.parse(spec)

@@ -303,10 +303,13 @@ def test_a_used_scorer_pickles_without_its_addresses():
 
 
 def test_scoring_on_threads_leaves_blas_as_it_was():
-  model, before = model_of("gated"), threadpoolctl.threadpool_info()
-  for _ in range(5):
-    model.score_documents(helpers.TRAIN * 2)
-  assert threadpoolctl.threadpool_info() == before
+  model = model_of("gated")
+  # From one thread, which an earlier leak would leave, a leak could change nothing.
+  with threadpoolctl.threadpool_limits(2):
+    before = threadpoolctl.threadpool_info()
+    for _ in range(5):
+      model.score_documents(helpers.TRAIN * 2)
+    assert threadpoolctl.threadpool_info() == before
 
 
 def test_one_heldout_line_is_made_up_from_the_training_text():

@@ -196,8 +196,9 @@ def test_pruned_files_beside_the_real_module(real, tmp_path_factory, seed, order
 
 
 def test_the_real_modules_names_exist(real):
-  for name in kenlm.__all__:
-    for attribute in dir(getattr(real, name, None)):
+  for name in {name for name in dir(real) if name[0].isupper()}:
+    assert name in kenlm.__all__
+    for attribute in dir(getattr(real, name)):
       assert attribute.startswith("_") or hasattr(
         wrapped("kn5") if "Model" in name else getattr(kenlm, name), attribute
       )

@@ -337,7 +337,7 @@ def test_unnormalised_scores_differ_by_the_log_z_that_info_reports():
   assert gap_T.mean() == pytest.approx(0, abs=1e-6)
   assert gap_T.var() == pytest.approx(facts["log_z_variance"])
   assert np.log(raw.distribution(text).sum()) == pytest.approx(gap_T[-1], abs=1e-5)
-  with pytest.raises(Error):
+  with pytest.raises(Error, match="raw scores"):
     model.unnormalized().evaluate(helpers.TEST)
 
 
@@ -374,6 +374,7 @@ def test_feature_parity_gives_both_families_the_same_patterns(features, tmp_path
 
 def test_the_paper_scale_trains_every_loss_as_section_4_says(tmp_path):
   lab, cells = cells_of("maxent_samplers", tmp_path, scale="paper")
+  assert cells
   for config in (lab.settings(cell.arguments[0]) for cell in cells):
     own = config.fit
     assert (own.optimizer, own.batch_size, own.samples) == ("sgd", 16, 100)

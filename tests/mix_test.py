@@ -124,13 +124,13 @@ def test_an_outside_model_joins_by_its_scores(parts):
   ours_N = parts[0].score_tokens(HELDOUT)
   tokens = parts[0].tokens(HELDOUT)
   assert tokens == [word for _, word in helpers.events_of(HELDOUT)]
-  outside_N = np.where(np.array(tokens) == "</s>", 0, -np.inf)
+  outside_N = np.where(np.arange(len(tokens)) % 2, 0, -np.inf)
   weight_M = snmjax.mix_weights([ours_N, outside_N])
   mixed_N = snmjax.mix_scores([ours_N, outside_N], weight_M)
   np.testing.assert_allclose(
     10**mixed_N, weight_M @ 10 ** np.array([ours_N, outside_N])
   )
-  assert mixed_N.sum() >= ours_N.sum()
+  assert weight_M.min() > 0.1 and mixed_N.sum() > ours_N.sum()
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,8 @@ def data(request, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
-  path = tmp_path_factory.mktemp("damaged") / "model.snm"
+  # Messages hold the path, so it must have none of the words that tests look for.
+  path = tmp_path_factory.mktemp("written") / "model.snm"
 
   def write(data):
     path.unlink(missing_ok=True)  # An earlier model may still map the old file.

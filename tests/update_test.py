@@ -165,6 +165,7 @@ def test_a_gated_model_counts_both_texts(name):
   assert model.next_probs(MORE[0]).sum() == pytest.approx(1, abs=1e-5)
   text = model.reader.read(sources.Lines(helpers.TRAIN + MORE))
   tables = [e for e in model.scorer.words.experts if isinstance(e, Counted)]
+  assert len(tables) >= 4
   for got in tables[:4]:
     want = assembly.count(got, text, None, {}, False, 1000)
     np.testing.assert_array_equal(got.table.word_L, want.table.word_L)
