@@ -3,6 +3,7 @@
 import ast
 import os
 import pathlib
+import re
 import runpy
 import traceback
 from collections.abc import Iterable, Mapping
@@ -66,6 +67,12 @@ def names(folder: pathlib.Path = FOLDER) -> list[str]:
   return sorted(path.stem for path in folder.glob("[!_]*.py"))
 
 
+def split_variant(name: str) -> tuple[str, list[str]]:
+  """Reads NAME:VARIANT or FILE.py:VARIANT as a config and its get_config's argument."""
+  found = re.fullmatch(r"(.*?\.py|\w+):(.*)(?<!\.py)", name)
+  return (found[1], [found[2]]) if found else (name, [])
+
+
 def get_config(
   name: str | os.PathLike, folder: pathlib.Path = FOLDER, also: Iterable[str] = ()
 ) -> "ConfigDict":
@@ -75,20 +82,22 @@ def get_config(
   """
   from ml_collections import ConfigDict
 
-  name = os.fspath(name)
+  name, variant = split_variant(os.fspath(name))
   if name in names(folder):
-    return runpy.run_path(str(folder / f"{name}.py"))["get_config"]()
+    name = str(folder / f"{name}.py")
   if not name.endswith(".py"):
     known = errors.choices(name, {*names(folder), *also})
     raise Error(f"There is no config named {name}. {known}")
   if not os.path.isfile(name):
     raise Error(f"{name}: no such config file. Check the path.")
   try:
-    config = runpy.run_path(name).get("get_config", lambda: None)()
+    config = runpy.run_path(name).get("get_config", lambda *_: None)(*variant)
   except Exception as error:
     frames = [
       f for f in traceback.extract_tb(error.__traceback__) if f.filename == name
     ]
+    if variant and not frames and isinstance(error, TypeError):
+      raise Error(f"{name} has no variants. Leave out :{variant[0]}.") from error
     place = f"{name}, line {frames[-1].lineno}" if frames else name
     raise Error(f"{place}: {type(error).__name__}: {error}") from error
   if not isinstance(config, ConfigDict):

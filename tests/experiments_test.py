@@ -5,9 +5,12 @@ import json
 import lzma
 import math
 import pathlib
+import runpy
+import shlex
 import subprocess
 import sys
 
+import absl.flags
 import hypothesis
 import numpy as np
 import pytest
@@ -19,7 +22,7 @@ from snmjax import experiments as ex
 from snmjax import provenance
 from snmjax.cli import main
 from snmjax.counts import builder
-from snmjax.experiments import design, measures, page, records, sequences
+from snmjax.experiments import design, measures, page, records, runner, sequences
 from snmjax.features.pattern import Pattern
 from snmjax.runtime.memo import Memo
 from snmjax.runtime.run import Run
@@ -97,14 +100,49 @@ def lab_of(data_dir, folder):
   return ex.Lab(folder, design.resolve(grid(data_dir), {}))
 
 
+# Every row has one of its experiment's figures: by default, the test perplexity.
+FIGURES = {
+  **dict.fromkeys(["glm_shrinking", "glm_unseen"], ("all_words",)),
+  **dict.fromkeys(["glm_orders", "glm_protocol"], ("all_words", "mass")),
+  **dict.fromkeys(["plre_orders", "snm_orders"], ("test", "change")),
+  "glm_singletons": ("of_unique",),
+  "maxent_wer": ("wer",),
+  "plre_bleu": ("bleu",),
+}
+RANGES = {"test": (1, 200), "all_words": (1, 200), "mass": (1, 2), "change": (-20, 20)}
+RANGES |= {"of_unique": (0, 100), "wer": (0, 150), "bleu": (1, 100)}
+
+
+@pytest.mark.parametrize("name", design.names())
+def test_every_config_is_locked_plain_data(name):
+  for scale in design.SCALES:
+    config = configs.get_config(f"{name}:{scale}", design.FOLDER)
+    stored = json.loads(json.dumps(config.to_dict()))
+    assert config.is_locked and isinstance(stored["design"]["study"], str)
+    variant, overridden = (
+      design.resolve(config, {}),
+      design.resolve(name, {"scale": scale}),
+    )
+    assert (variant.config, variant.model) == (overridden.config, overridden.model)
+
+
+def test_a_change_to_a_variant_lasts():
+  config = configs.get_config("pruning:tiny", design.FOLDER)
+  assert config.train_words == 2000
+  config.train_words = 77
+  assert design.resolve(config, {}).config.train_words == 77
+
+
 @pytest.mark.parametrize("name", design.names())
 def test_every_experiment_runs_at_a_tiny_scale(name, data_dir, runs):
   overrides = {"scale": "tiny", "data_dir": data_dir}
   results = ex.run(name, runs / name, overrides, cache=runs / "cache")
   assert json.loads((runs / name / "metrics.json").read_text()) == results.rows
   for row in results.rows:
-    assert row.get("diverged") or any(isinstance(v, float) for v in row.values())
-    assert 1 < row.get("test", 2) < 200
+    if not row.get("diverged"):
+      figure = next(key for key in FIGURES.get(name, ["test"]) if key in row)
+      assert RANGES[figure][0] <= row[figure] <= RANGES[figure][1], row
+  assert any(not row.get("diverged") for row in results.rows)
   assert "| --- |" in (runs / name / "report.md").read_text()
   assert f"snmjax experiment --config={name} " in design.heading(name)
 
@@ -116,7 +154,7 @@ def test_every_paper_scale_has_sound_settings(name, data_dir, tmp_path):
   for key in {"corpus", "corpora", "other"}.intersection(default.keys()):
     experiment.config[key] = default[key]
   lab = ex.Lab(tmp_path, experiment)
-  for cell in experiment.design.cells(experiment.config):
+  for cell in runner.cells_of(experiment):
     lab.key(cell.arguments)  # Checks each model's config.
   assert lab.model_keys == set(experiment.model)
 
@@ -327,6 +365,9 @@ def test_sweeps_from_the_command_line(data_dir, tmp_path, capsys):
     ("--config=comapre", "Did you mean compare?"),
     (f"--config={configs.FOLDER}/kn5.py", "not an experiment's config"),
     ("--config=compare --config.scale=huge", "tiny, default, paper"),
+    (f"--config={configs.FOLDER}/kn5.py:tiny", "Leave out :tiny"),
+    ("--config=compare:huge", "tiny, default, paper"),
+    ("--config=compare:tiny --config.scale=paper", "one of tiny."),
     ("--config=compare --config.modles=kn5", "Did you mean models?"),
     ("--config=compare --config.models=kn5,nope", "no config named nope"),
     ("--config=compare --config.models=", "has no cells"),
@@ -349,7 +390,16 @@ def test_mistakes_cost_no_training(
 def test_help_describes_one_experiment(capsys):
   assert main.main(["experiment", "--config=pruning", "--help"]) == 0
   shown = capsys.readouterr().out
-  assert "--config.keep=" in shown and f"--config.corpus='{ex.BILLION_WORD}'" in shown
+  keys, paper = (
+    [word for word in shlex.split(part) if word.startswith("--config.")]
+    for part in shown.partition("Keys:")[2].split("--config.scale=paper sets:")
+  )
+  assert f"--config.corpus={ex.BILLION_WORD}" in paper
+  pasted = dict(word.removeprefix("--config.").split("=") for word in keys[:-1])
+  assert pasted["models"] == "('kn5', 'snm5', 'gated')"
+  assert (
+    design.resolve("pruning", pasted).config == design.resolve("pruning", {}).config
+  )
 
 
 def test_a_report_tells_its_overrides_and_warnings(tmp_path):
@@ -366,6 +416,8 @@ def test_mistakes_in_ones_own_experiment(tmp_path):
   config = ex.new_config(lambda _: [ex.Cell({"model": "a"}, lambda lab: 1.5)])
   with pytest.raises(snmjax.Error, match="Return a dict"):
     ex.run(config, tmp_path)
+  with pytest.raises(snmjax.Error, match=r"names the study glm\.none"):
+    ex.run(ex.study_config("glm.none", "default"), tmp_path)
   with pytest.raises(snmjax.Error, match="Did you mean order"):
     ex.Results([{"order": 2, "test": 1.0}]).pivot("", [], "ordr")
 
@@ -381,6 +433,78 @@ def test_mistakes_in_ones_own_experiment(tmp_path):
 def test_nothing_is_compared_with_itself(name, overrides, message, data_dir, tmp_path):
   with pytest.raises(snmjax.Error, match=message):
     ex.run(name, tmp_path, {"data_dir": data_dir, **overrides})
+
+
+OWN = """
+from snmjax import experiments as ex
+
+def get_config(variant="plain"):
+  config = ex.new_config(cells, orders=(2, 3), names=("a",), tiny={"orders": (2,)})
+  config.variant = variant  # One's own config is not locked.
+  return config
+
+def cells(config):
+  keys = "variant", "orders", "names", "train_words"
+  yield ex.Cell({key: str(config[key]) for key in keys}, lambda lab: {})
+"""
+
+
+def launched(*arguments):
+  """Runs experiments/run.py in this process, and returns the rows and run.json."""
+  with pytest.MonkeyPatch.context() as patch:
+    patch.setattr(absl.flags, "FLAGS", absl.flags.FlagValues())
+    script = runpy.run_path(
+      str(pathlib.Path(__file__).parents[1] / "experiments/run.py")
+    )
+    script["main"](script["parse"](["run", *map(str, arguments)]))
+    workdir = pathlib.Path(absl.flags.FLAGS.workdir)
+  return (records.read_json(workdir / name) for name in ("metrics.json", "run.json"))
+
+
+@pytest.mark.parametrize(
+  ("flags", "wanted"),
+  [
+    ("--config=own.py:big", {"variant": "big", "orders": "(2, 3)"}),
+    ("--config=own.py --config.orders=(4,5)", {"variant": "plain", "orders": "(4, 5)"}),
+    ("--config=own.py --config.orders=4 --config.orders=5", {"orders": "(4, 5)"}),
+    ("--config=own.py --config.names=2024", {"names": "('2024',)"}),
+    ("--config.orders=4,5 --config=own.py", {"orders": "(4, 5)"}),
+    ("--config=own.py --config.names=b,c", {"names": "('b', 'c')"}),
+    (
+      "--config=own.py --config.names=b --set=orders=7",
+      {"names": "('b',)", "orders": "(7,)"},
+    ),
+    ("--config=own.py --config.train_words 1e3", {"train_words": "1000"}),
+    (
+      "--config=own.py --config.train_words=9 --config.scale=tiny",
+      {"train_words": "9", "orders": "(2,)"},
+    ),
+  ],
+)
+def test_the_launcher_reads_both_spellings(flags, wanted, tmp_path, monkeypatch):
+  monkeypatch.chdir(tmp_path)
+  (tmp_path / "own.py").write_text(OWN)
+  (row,), facts = launched(*flags.split(), "--workdir=a")
+  assert wanted.items() <= row.items() and facts["name"] == "own"
+
+
+def test_the_launcher_runs_a_variant_as_the_command_runs_a_scale(data_dir, tmp_path):
+  flags = "--config.models=kn5", "--config.model.order=2", "--config.test_words=99"
+  file, place = (
+    f"--config={design.FOLDER}/compare.py:tiny",
+    f"--config.data_dir={data_dir}",
+  )
+  (row,), facts = launched(file, *flags, place, f"--workdir={tmp_path / 'a'}")
+  assert (
+    facts["overrides"]["scale"] == "tiny" and facts["overrides"]["test_words"] == 99
+  )
+  named = "--config=compare", "--config.scale=tiny"
+  assert main.main(command(data_dir, tmp_path, *named, *flags)) == 0
+  assert records.read_json(tmp_path / "metrics.json")[0]["test"] == row["test"]
+  rows, _ = launched(file, *flags, place, "--sweep=seed=0,1", f"--workdir={tmp_path}")
+  assert [row["config.seed"] for row in rows] == ["0", "1"]
+  with pytest.raises(snmjax.Error, match="Did you mean models"):
+    launched(file, "--config.modles=kn5", f"--workdir={tmp_path}")
 
 
 def test_the_absl_script_and_the_page(data_dir, tmp_path, monkeypatch):

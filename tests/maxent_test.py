@@ -15,7 +15,7 @@ from hypothesis import strategies
 import snmjax
 from snmjax import experiments as ex
 from snmjax.errors import Error
-from snmjax.experiments import design, papers
+from snmjax.experiments import design, papers, runner
 from snmjax.features import fingerprints
 from snmjax.models.maxent import (
   backoff_form,
@@ -359,7 +359,7 @@ def test_an_ngram_model_has_an_equal_backoff_form():
 def cells_of(name, folder, **overrides):
   (folder / "train.txt").write_text("\n".join(helpers.TRAIN))
   experiment = design.resolve(name, {"corpus": str(folder), **overrides})
-  cells = list(experiment.design.cells(experiment.config))
+  cells = runner.cells_of(experiment)
   return ex.Lab(folder / "cache", experiment), cells
 
 

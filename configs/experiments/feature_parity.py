@@ -10,48 +10,16 @@ MaxEnt is trained by sampled softmax unless it is marked exact. Both families ha
 same links; SNM's parameters also count a sum for each row.
 """
 
-from collections.abc import Iterator
-
 from ml_collections import ConfigDict
 
-from snmjax import errors
-from snmjax import experiments as ex
-from snmjax.config import get_config as get_model_config
-from snmjax.experiments import measures, papers
+from snmjax.experiments import papers, study_config
 
 
-def get_config() -> ConfigDict:
-  return ex.new_config(
-    cells,
-    report,
+def get_config(scale: str = "default") -> ConfigDict:
+  return study_config(
+    "models.feature_parity",
+    scale,
     features=tuple(papers.MAXENT_FEATURES),
     tiny={"features": ("n-grams",), **papers.TINY_SNM, **papers.TINY_MAXENT},
-    paper={"corpus": ex.BILLION_WORD},
-  )
-
-
-def cells(config: ConfigDict) -> Iterator[ex.Cell]:
-  data = ex.Data.of(config)
-  for features in config.features:
-    errors.require_choice("features", features, papers.MAXENT_FEATURES)
-    name = papers.MAXENT_FEATURES[features]
-    same = {"extractors": get_model_config(name).extractors}
-    setups = {
-      "SNM": ex.Setup("snm5", data, same),
-      "SNM, leave-one-out": ex.Setup("snm5_loo", data, same),
-      "MaxEnt": ex.Setup(name, data),
-    }
-    if not same["extractors"]:  # Only n-grams nest, as the exact softmax needs.
-      setups["MaxEnt, exact"] = ex.Setup("maxent5_exact", data)
-    yield from measures.perplexity_cells(setups, [("SNM", "MaxEnt")], features=features)
-
-
-def report(config: ConfigDict, results: ex.Results) -> ex.Report:
-  yield results.table(
-    "Perplexity and CPU time",
-    "features",
-    "model",
-    "parameters",
-    "test",
-    "train_seconds",
+    paper={"corpus": papers.BILLION_WORD},
   )

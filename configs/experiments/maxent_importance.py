@@ -11,19 +11,15 @@ losses take sampled softmax's learning rate, so importance sampling is also run 
 fewest samples at `slower_rates`.
 """
 
-import itertools
-from collections.abc import Iterator
-
 from ml_collections import ConfigDict
 
-from snmjax import experiments as ex
-from snmjax.experiments import measures, papers
+from snmjax.experiments import papers, study_config
 
 
-def get_config() -> ConfigDict:
-  return ex.new_config(
-    cells,
-    report,
+def get_config(scale: str = "default") -> ConfigDict:
+  return study_config(
+    "maxent.importance",
+    scale,
     train_words=300_000,
     valid_words=33_000,
     test_words=40_000,
@@ -33,36 +29,3 @@ def get_config() -> ConfigDict:
     tiny={"samples": (100,), "slower_rates": (1.0,), **papers.TINY_MAXENT},
     paper=papers.MAXENT_PAPER | {"slower_rates": (0.01,)},
   )
-
-
-def cells(config: ConfigDict) -> Iterator[ex.Cell]:
-  def cell(name: str, loss: str, samples: int, **more: float) -> ex.Cell:
-    more["fit.samples"] = samples
-    setup = papers.sampled_maxent("n-grams", loss, ex.Data.of(config), 2, **more)
-    return ex.Cell({"samples": samples, "model": name}, measures.unless_diverged, setup)
-
-  for samples, loss in itertools.product(
-    config.samples, ("importance", "sampled_softmax")
-  ):
-    yield cell(loss, loss, samples)
-  for rate in config.slower_rates if config.samples else ():
-    name, slower = f"importance, learning rate {rate:g}", {"fit.learning_rate": rate}
-    yield cell(name, "importance", min(config.samples), **slower)
-
-
-def report(config: ConfigDict, results: ex.Results) -> ex.Report:
-  yield results.table(
-    "Test perplexity", "samples", "model", "test", "epochs", "outcome"
-  )
-  for samples in sorted({min(config.samples), max(config.samples)}):
-    own = results.where(samples=samples)
-    importance, sampled = own.values("importance", "sampled_softmax")
-    blew_up = own.value("diverged", model="importance") == 1
-    yield ex.Claim(
-      f"With {samples:,} samples, sampled softmax beats importance sampling",
-      "it converges, and the other "
-      + ("does too, but higher" if samples > 1000 else "diverges"),
-      "{:.1f} against " + ("divergence" if blew_up else "{:.1f}"),
-      (sampled,) if blew_up else (sampled, importance),
-      blew_up or sampled < importance,
-    )

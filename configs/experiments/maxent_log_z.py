@@ -9,47 +9,16 @@ Z is measured on the valid text. The models are among those of maxent_samplers, 
 its --cache there is nothing to train.
 """
 
-from collections.abc import Iterator
-
 from ml_collections import ConfigDict
 
-from snmjax import experiments as ex
-from snmjax.experiments import measures, papers
-
-_LOSSES = "nce", "sampled_softmax"
+from snmjax.experiments import papers, study_config
 
 
-def get_config() -> ConfigDict:
-  return ex.new_config(
-    cells,
-    report,
+def get_config(scale: str = "default") -> ConfigDict:
+  return study_config(
+    "maxent.log_z",
+    scale,
     features=tuple(papers.MAXENT_FEATURES),
     tiny={"features": ("n-grams",), **papers.TINY_MAXENT},
     paper=papers.MAXENT_PAPER,
   )
-
-
-def cells(config: ConfigDict) -> Iterator[ex.Cell]:
-  for features in config.features:
-    setups = {
-      loss: papers.sampled_maxent(features, loss, ex.Data.of(config))
-      for loss in _LOSSES
-    }
-    yield from measures.perplexity_cells(setups, features=features)
-
-
-def report(config: ConfigDict, results: ex.Results) -> ex.Report:
-  yield results.table(
-    "ln Z", "features", "model", "log_z_mean", "log_z_variance", "test"
-  )
-  for features in config.features:
-    nce, sampled = results.where(features=features).values(
-      *_LOSSES, metric="log_z_variance"
-    )
-    yield ex.Claim(
-      f"With {features}, ln Z has under half the variance by NCE as by sampled softmax",
-      "much smaller",
-      "{:.3f} against {:.3f}",
-      (nce, sampled),
-      nce < sampled / 2,
-    )

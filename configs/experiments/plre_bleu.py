@@ -12,52 +12,19 @@ the decoder's own, and nothing is tuned. The paper repeats this for ten sets of 
 this has one set, and resamples the sentences. For other lists, set feature and weight.
 """
 
-from collections.abc import Iterator
-
 from ml_collections import ConfigDict
 
-from snmjax import experiments as ex
-from snmjax.experiments import ensembles, papers
+from snmjax.experiments import papers, study_config
 
 
-def get_config() -> ConfigDict:
-  return ex.new_config(
-    cells,
-    report,
+def get_config(scale: str = "default") -> ConfigDict:
+  return study_config(
+    "plre.bleu",
+    scale,
     corpus="nbest/mt",
     order=4,
     feature="LM0",  # The decoder's model,
     weight=0.0864889,  # and its weight.
     tiny={"order": 3},
     paper=papers.PLRE_PAPER,
-  )
-
-
-def cells(config: ConfigDict) -> Iterator[ex.Cell]:
-  data = ex.Data.of(config)
-  yield ex.Cell(
-    {"order": config.order},
-    ensembles.change_of_bleu,
-    list(ensembles.pair(data, config.order).values()),
-    data.lists(),
-    config.feature,
-    config.weight,
-  )
-
-
-def report(config: ConfigDict, results: ex.Results) -> ex.Report:
-  yield ex.Table(
-    "BLEU of the first hypotheses, with int-MKN (the baseline) and with PLRE, and the "
-    "change between the last two with a paired 95% interval",
-    results.rows,
-  )
-  keys = "baseline", "bleu", "change", "change_low", "change_high"
-  *_, low, high = found = list(map(results.value, keys))
-  yield ex.Claim(
-    "PLRE in place of int-MKN raises BLEU",
-    "17.63 to 17.79, +0.16",
-    "{:.2f} to {:.2f}, {:+.2f} ({:+.2f} to {:+.2f})",
-    found,
-    low > 0,
-    is_noise=low <= 0 <= high,
   )

@@ -1,4 +1,4 @@
-"""Measures a text's perplexity, reading it in order; or compares two models on it.
+"""Measures a text's perplexity, read in order, or compares two models.
 
 snmjax eval --model=model.snm --text=test.txt --details
 snmjax eval --model=old.snm --model=new.snm --text=test.txt
@@ -21,20 +21,10 @@ from snmjax.tasks.evaluate import Comparison, Evaluation
 
 
 def define(values: flags.FlagValues) -> None:
-  options.required(
-    values, "model", "A model or ARPA file. Give two to test if they differ.", many=True
-  )
-  options.required(
-    values,
-    "text",
-    "A text file, a pipe or -, compressed or not. Repeatable.",
-    many=True,
-  )
-  options.switch(
-    values,
-    "details",
-    "Add each order's hit rate, and the perplexity of its seen and unseen n-grams.",
-  )
+  options.model(values, "Give two to test if they differ.")
+  options.required(values, "text", options.TEXTS, many=True)
+  text = "Add each order's hit rate, and the perplexity of its seen and unseen n-grams."
+  options.switch(values, "details", text)
   records.define(values)
   options.encoding(values)
   options.as_json(values)

@@ -1,7 +1,7 @@
-"""Runs an experiment, and prints its report. Finished cells are not run again.
+"""Runs an experiment of the papers, or your own, and prints its report.
 
 snmjax experiment --config=compare --workdir=runs/compare
-snmjax experiment --config=pruning --config.scale=tiny --sweep=seed=0,1 --workdir=runs/a
+snmjax experiment --config=pruning:tiny --sweep=seed=0,1 --workdir=runs/a
 snmjax experiment --config=pruning --help    # Its data, cost, result and keys.
 """
 
@@ -19,33 +19,26 @@ from snmjax.experiments import design
 
 
 def define(values: flags.FlagValues) -> None:
-  named = ", ".join(design.names())
-  options.config(values, f"A Python file, or one of: {named}. Required.", None)
-  options.required(values, "workdir", "The folder for the report and finished cells.")
+  options.config(values, design.names(), None)
+  options.required(values, "workdir", "For the report. Finished cells are kept there.")
   options.string(
     values, "cache", "A folder of models and scores that several experiments share."
   )
-  flags.DEFINE_multi_string(
+  options.repeatable(
+    values,
     "sweep",
-    [],
     "KEY=A,B,... runs the experiment for each value; put a tuple in parentheses. "
     "Repeat it for every combination.",
-    flag_values=values,
   )
 
 
 def describe(name: str) -> str:
   """Returns the --help of one experiment."""
   experiment = design.resolve(name, {})
-  return (
-    f"{design.heading(name)}\n\n"
-    f"Keys:{_listed(config.flat(experiment.config))}\n  --config.model.KEY=VALUE\n\n"
-    f"--config.scale=paper sets:{_listed(experiment.design.scales['paper'])}"
-  )
-
-
-def _listed(keys: Mapping[str, Any]) -> str:
-  return "".join(f"\n  --config.{key}={value!r}" for key, value in keys.items())
+  keys = options.listed(config.flat(experiment.config))
+  paper = options.listed(dict(experiment.design.scales.get("paper", ())))
+  text = f"{design.heading(name)}\n\nKeys:{keys}\n  --config.model.KEY=VALUE"
+  return f"{text}\n\n--config.scale=paper sets:{paper}" if paper else text
 
 
 def _sweep(settings: list[str]) -> dict[str, list[str]]:
@@ -66,8 +59,11 @@ def _sweep(settings: list[str]) -> dict[str, list[str]]:
 
 
 def run(values: flags.FlagValues) -> None:
-  overrides, sweep = options.overrides(values), _sweep(values.sweep)
+  launch(values.config, options.overrides(values), values)
+
+
+def launch(given: Any, overrides: Mapping[str, Any], values: flags.FlagValues) -> None:
   if not values.workdir:
     raise Error("--workdir is empty. Name a folder, such as runs/compare.")
-  experiments.run(values.config, values.workdir, overrides, sweep, values.cache)
+  experiments.run(given, values.workdir, overrides, _sweep(values.sweep), values.cache)
   print(pathlib.Path(values.workdir, "report.md").read_text("utf-8"), end="")

@@ -13,9 +13,7 @@ def define(values: flags.FlagValues) -> None:
   options.model(values)
   options.context(values)
   options.required(values, "word", "The word to explain, or </s>.")
-  flags.DEFINE_integer(
-    "top", 10, "How many terms to list; 0 for all.", lower_bound=0, flag_values=values
-  )
+  options.top(values)
   options.as_json(values)
 
 

@@ -1,4 +1,4 @@
-"""Writes a model as an ARPA file, or an ARPA file as a model that opens at once.
+"""Writes a model as ARPA, or ARPA as a model that opens at once.
 
 snmjax export --model=model.snm --arpa=model.arpa.gz
 snmjax export --model=model.arpa --out=model.snm
@@ -19,7 +19,7 @@ from snmjax.text import sources
 
 
 def define(values: flags.FlagValues) -> None:
-  options.required(values, "model", "A model file or an ARPA file.")
+  options.model(values)
   options.string(
     values,
     "arpa",
@@ -27,35 +27,20 @@ def define(values: flags.FlagValues) -> None:
     ".xz or .zst is compressed.",
   )
   options.string(values, "out", "The model file to write, in back-off form.")
-  options.string(
+  text = "Text whose n-grams an approximation lists: best, the training text."
+  options.string(values, "text", text)
+  text = "The order of an approximation; by default the model's, up to 5."
+  options.integer(values, "order", text, Settings.order)
+  options.integer(
     values,
-    "text",
-    "Text whose n-grams an approximation lists: best, the training text.",
-  )
-  flags.DEFINE_integer(
-    "order",
-    Settings.order,
-    "The order of an approximation; by default the model's, up to 5.",
-    flag_values=values,
-  )
-  flags.DEFINE_integer(
     "contexts",
-    Settings.contexts,
     "How many of the likeliest one-word contexts an approximation searches for unseen "
     "n-grams. Each longer length gets half as many.",
-    flag_values=values,
+    Settings.contexts,
   )
-  flags.DEFINE_float(
-    "threshold",
-    Settings.threshold,
-    "How many nats a word an unseen n-gram must save, to be listed.",
-    flag_values=values,
-  )
-  options.string(
-    values,
-    "encoding",
-    "That of an ARPA --model or of --text, if it is not UTF-8 and has no mark.",
-  )
+  text = "How many nats a word an unseen n-gram must save, to be listed."
+  options.number(values, "threshold", text, Settings.threshold)
+  options.encoding(values, "an ARPA --model or of --text")
 
 
 def run(values: flags.FlagValues) -> None:

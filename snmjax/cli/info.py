@@ -1,6 +1,7 @@
-"""Checks every byte of a model file against its checksums, and describes the model.
+"""Checks a model file, and describes the model.
 
-An ARPA file has no checksums; every line of it is parsed and counted.
+Every byte is checked against the file's checksums. An ARPA file has none; every line of
+it is parsed and counted.
 
 snmjax info --model=model.snm
 """

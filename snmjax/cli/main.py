@@ -4,6 +4,7 @@ import importlib
 import io
 import logging
 import os
+import pathlib
 import signal
 import sys
 import textwrap
@@ -17,26 +18,20 @@ from snmjax import errors, progress
 from snmjax.cli import options
 from snmjax.errors import Error, Terminated
 
-COMMANDS = {
-  "train": "Train a model from text.",
-  "eval": "Measure a text's perplexity.",
-  "score": "Print each line's log10 probability.",
-  "next": "List the likeliest next words.",
-  "explain": "Show which rows and channels gave a word its probability.",
-  "sample": "Generate sentences.",
-  "rescore": "Rerank n-best lists, and report WER or BLEU.",
-  "mix": "Interpolate models, with weights fitted on held-out text.",
-  "update": "Add text to a trained model.",
-  "prune": "Make a model smaller.",
-  "export": "Write a model as an ARPA file, or convert one.",
-  "info": "Check a model file, and describe it.",
-  "data": "Write a public corpus as train.txt, valid.txt and test.txt.",
-  "experiment": "Reproduce an experiment of the papers, or run your own.",
-}
+COMMANDS = (
+  *("train", "eval", "score", "next", "explain", "sample", "rescore"),
+  *("mix", "update", "prune", "export", "info", "data", "experiment"),
+)
+
+
+def _summary(name: str) -> str:
+  """Returns the line that a command's docstring opens with, without its slow import."""
+  source = pathlib.Path(__file__).with_name(f"{name}.py").read_text("utf-8")
+  return source.partition("\n")[0].strip('"')
 
 
 def _overview() -> str:
-  rows = "".join(f"  {name:<12}{summary}\n" for name, summary in COMMANDS.items())
+  rows = "".join(f"  {name:<12}{_summary(name)}\n" for name in COMMANDS)
   return (
     f"Usage: snmjax COMMAND [--flag=value ...]\n\n{rows}\n"
     "`snmjax COMMAND --help` lists a command's flags."
@@ -69,7 +64,7 @@ def _help(command: ModuleType, values: flags.FlagValues) -> str:
 
 def _dispatch(arguments: Sequence[str]) -> None:
   name, *rest = arguments or ["--help"]
-  if name in ("help", "--help", "-h"):
+  if name in ("help", *options.HELP):
     name, rest = (rest[0], ["--help"]) if rest else ("", [])
   if not name:
     print(_overview())
@@ -79,10 +74,8 @@ def _dispatch(arguments: Sequence[str]) -> None:
     print(f"snmjax {metadata.version('snmjax')}")
   else:
     command, values = define(name)
-    if {"--help", "-h", "--helpfull"}.intersection(rest):
-      named = [a.removeprefix("--config=") for a in rest if a.startswith("--config=")]
-      is_specific = named and hasattr(command, "describe")
-      print(command.describe(named[0]) if is_specific else _help(command, values))
+    if options.HELP.intersection(rest):
+      print(options.described(command, rest) or _help(command, values))
       return
     options.parse(name, values, rest)
     progress.log.setLevel(logging.WARNING if values.quiet else logging.INFO)

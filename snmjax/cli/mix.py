@@ -10,11 +10,9 @@ from snmjax.cli import options, report
 
 
 def define(values: flags.FlagValues) -> None:
-  options.required(
-    values, "model", "A model or ARPA file. Give two or more.", many=True
-  )
+  options.model(values, "Give two or more.")
   options.required(values, "heldout", "Text like that to be scored, new to the models.")
-  options.required(values, "out", "The model file to write.")
+  options.out(values)
   options.encoding(values)
   options.as_json(values)
 

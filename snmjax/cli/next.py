@@ -13,7 +13,7 @@ def define(values: flags.FlagValues) -> None:
   options.model(values)
   options.context(values)
   options.string(values, "prefix", "List only words that begin with this.", "")
-  flags.DEFINE_integer("top", 10, "How many to list; 0 for all.", flag_values=values)
+  options.top(values)
   options.as_json(values)
 
 

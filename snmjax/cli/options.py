@@ -2,7 +2,11 @@
 
 import os
 import re
-from collections.abc import Sequence
+import shlex
+import textwrap
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Any
 
 from absl import flags
 
@@ -12,6 +16,9 @@ from snmjax.files import atomic, remote
 from snmjax.model import Model
 from snmjax.tasks.document import Document
 from snmjax.text import sources
+
+HELP = {"--help", "-h", "--helpfull"}
+TEXTS = "A text file, a pipe or -, compressed or not. Repeatable."
 
 _ARPA_NAME = re.compile(r"\.arpa(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
 # A shell leaves ~ alone after =. The flags that take words keep it too.
@@ -28,6 +35,20 @@ def string(
   flags.DEFINE_string(name, default, text, flag_values=values)
 
 
+def repeatable(values: flags.FlagValues, name: str, text: str) -> None:
+  flags.DEFINE_multi_string(name, [], text, flag_values=values)
+
+
+def integer(
+  values: flags.FlagValues, name: str, text: str, default: Any = None
+) -> None:
+  flags.DEFINE_integer(name, default, text, flag_values=values)
+
+
+def number(values: flags.FlagValues, name: str, text: str, default: Any = None) -> None:
+  flags.DEFINE_float(name, default, text, flag_values=values)
+
+
 def required(
   values: flags.FlagValues, name: str, text: str, many: bool = False
 ) -> None:
@@ -36,16 +57,32 @@ def required(
   define(name, None, f"{text} Required.", flag_values=values)
 
 
-def switch(values: flags.FlagValues, name: str, text: str) -> None:
-  flags.DEFINE_bool(name, False, text, flag_values=values)
+def switch(values: flags.FlagValues, name: str, text: str, on: bool = False) -> None:
+  flags.DEFINE_bool(name, on, text, flag_values=values)
 
 
-def model(values: flags.FlagValues) -> None:
-  required(values, "model", "A model file, or an ARPA file.")
+def model(values: flags.FlagValues, how_many: str = "") -> None:
+  """Defines --model. It is repeatable if there is a sentence on `how_many` to give."""
+  text = f"A model file, or an ARPA file. {how_many}".strip()
+  required(values, "model", text, many=bool(how_many))
 
 
-def encoding(values: flags.FlagValues) -> None:
-  string(values, "encoding", "The text's encoding, if it is not UTF-8 and has no mark.")
+def out(values: flags.FlagValues) -> None:
+  required(values, "out", "The model file to write.")
+
+
+def top(values: flags.FlagValues) -> None:
+  text = "How many to list; 0 for all."
+  flags.DEFINE_integer("top", 10, text, lower_bound=0, flag_values=values)
+
+
+def unnormalized(values: flags.FlagValues) -> None:
+  text = "Take the faster raw scores of a model that has them, such as maxent5_nce."
+  switch(values, "unnormalized", text)
+
+
+def encoding(values: flags.FlagValues, of: str = "the text") -> None:
+  string(values, "encoding", f"That of {of}, if it is not UTF-8 and has no mark.")
 
 
 def context(values: flags.FlagValues) -> None:
@@ -65,16 +102,25 @@ def as_json(values: flags.FlagValues) -> None:
   switch(values, "json", "Print one JSON object.")
 
 
-def config(values: flags.FlagValues, text: str, default: str | None) -> None:
+def config(values: flags.FlagValues, names: Sequence[str], default: str | None) -> None:
   """Defines --config and --config.KEY=VALUE, which may come in any order."""
-  string(values, "config", text, default)
-  flags.DEFINE_multi_string(
-    "set",
-    [],
-    "KEY=VALUE sets a key of the config, as --config.KEY=VALUE does. With "
-    "--config=NAME, --help lists the keys.",
-    flag_values=values,
-  )
+  text = f"A Python file, or one of: {', '.join(names)}."
+  string(values, "config", text if default else f"{text} Required.", default)
+  text = "KEY=VALUE sets a key of the config, as --config.KEY=VALUE does."
+  repeatable(values, "set", f"{text} With --config=NAME, --help lists the keys.")
+
+
+def described(command: ModuleType, arguments: Sequence[str]) -> str:
+  """Returns the help of the --config that stands beside a --help, if there is one."""
+  named = [a.removeprefix("--config=") for a in arguments if a.startswith("--config=")]
+  is_asked = named and HELP.intersection(arguments) and hasattr(command, "describe")
+  return command.describe(named[0]) if is_asked else ""
+
+
+def listed(keys: Mapping[str, Any]) -> str:
+  """Returns a line for each key of a config, as it would be typed in a shell."""
+  typed = {key: textwrap.dedent(str(value)).strip() for key, value in keys.items()}
+  return "".join(f"\n  --config.{k}={shlex.quote(text)}" for k, text in typed.items())
 
 
 def overrides(values: flags.FlagValues) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Makes a back-off, ARPA, SNM or gated model smaller. It still sums to one.
+"""Shrinks a back-off, ARPA, SNM or gated model. It still sums to one.
 
 snmjax prune --model=model.snm --keep=0.1 --out=small.snm
 snmjax prune --model=model.arpa.gz --size=20M --quantize_bits=8 --out=small.snm
@@ -18,16 +18,11 @@ _SIZE = re.compile(r"(\d{1,15}(?:\.\d+)?) ?(?:([KMGT])(I?))?B?")
 
 def define(values: flags.FlagValues) -> None:
   options.model(values)
-  options.required(values, "out", "The model file to write.")
-  flags.DEFINE_float(
-    "keep", None, "The share of entries to keep, such as 0.1.", flag_values=values
-  )
-  options.string(
-    values, "size", "In place of --keep, a file size: 20M (20 million bytes) or 1GiB."
-  )
-  flags.DEFINE_integer(
-    "quantize_bits", None, "Round values to 2 to 16 bits; try 8.", flag_values=values
-  )
+  options.out(values)
+  options.number(values, "keep", "The share of entries to keep, such as 0.1.")
+  text = "In place of --keep, a file size: 20M (20 million bytes) or 1GiB."
+  options.string(values, "size", text)
+  options.integer(values, "quantize_bits", "Round values to 2 to 16 bits; try 8.")
 
 
 def _bytes(size: str) -> int:

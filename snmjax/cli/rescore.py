@@ -1,4 +1,4 @@
-"""Reranks n-best lists. With references, it tunes the weights and reports WER or BLEU.
+"""Reranks n-best lists; with references, tunes and reports WER or BLEU.
 
 snmjax rescore --model=model.snm --nbest=dev.nbest --reference=dev.ref
 snmjax rescore --model=model.snm --nbest=new.nbest --weights=model=12,words=3
@@ -15,7 +15,7 @@ from snmjax.tasks import rescore
 
 
 def define(values: flags.FlagValues) -> None:
-  options.required(values, "model", "A model or ARPA file. Repeatable.", many=True)
+  options.model(values, "Repeatable.")
   options.required(
     values,
     "nbest",
@@ -28,29 +28,18 @@ def define(values: flags.FlagValues) -> None:
     "The right answers: each after its id, or for Moses one a line. Without them, each "
     "list's id and best hypothesis are printed.",
   )
-  flags.DEFINE_list(
-    "weights",
-    [],
-    "NAME=VALUE,... to hold fixed, for score, model, model2, words, rank and so on.",
-    flag_values=values,
-  )
-  flags.DEFINE_float(
-    "dev_share",
-    0.5,
-    "Tune on this share of the lists, evenly spaced, and report on the rest.",
-    flag_values=values,
-  )
+  text = "NAME=VALUE,... to hold fixed, for score, model, model2, words, rank and more."
+  flags.DEFINE_list("weights", [], text, flag_values=values)
+  text = "Tune on this share of the lists, evenly spaced, and report on the rest."
+  options.number(values, "dev_share", text, 0.5)
   options.string(values, "metric", "wer or bleu; by default bleu for Moses' lists.")
-  flags.DEFINE_integer(
+  options.integer(
+    values,
     "unknown_words",
-    None,
     "Divide <unk>'s probability among this many words; by default, among the distinct "
     "words of the lists that the model lacks.",
-    flag_values=values,
   )
-  options.switch(
-    values, "unnormalized", "Take raw scores, which are faster, from models with them."
-  )
+  options.unnormalized(values)
   options.encoding(values)
   options.as_json(values)
 

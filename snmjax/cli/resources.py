@@ -17,34 +17,21 @@ from snmjax.text import streams
 
 
 def define_cluster(values: flags.FlagValues) -> None:
-  options.string(
-    values,
-    "cluster",
-    "local, to start a Dask cluster on loopback, or a scheduler's address.",
-  )
-  options.string(
-    values, "shared_dir", "A folder or URL that all workers share, if not --temp_dir."
-  )
+  text = "local, to start a Dask cluster on loopback, or a scheduler's address."
+  options.string(values, "cluster", text)
+  text = "A folder or URL that all workers share, if not --temp_dir."
+  options.string(values, "shared_dir", text)
   options.string(values, "temp_dir", "Where temporary files go, if not in $TMPDIR.")
 
 
 def define(values: flags.FlagValues) -> None:
-  options.string(
-    values, "memory", "A budget such as 2G or 50%. Default: 70% of what is available."
-  )
+  text = "A budget such as 2G or 50%. Default: 70% of what is available."
+  options.string(values, "memory", text)
   define_cluster(values)
-  flags.DEFINE_bool(
-    "check_disk",
-    True,
-    "Refuse a run that is likely to fill the disk.",
-    flag_values=values,
-  )
-  flags.DEFINE_float(
-    "checkpoint_after",
-    Resources.checkpoint_after,
-    "Seconds after which every stage is saved, for resuming after a kill.",
-    flag_values=values,
-  )
+  text = "Refuse a run that is likely to fill the disk."
+  options.switch(values, "check_disk", text, on=True)
+  text = "Seconds after which every stage is saved, for resuming after a kill."
+  options.number(values, "checkpoint_after", text, Resources.checkpoint_after)
 
 
 def cluster_if_any(values: flags.FlagValues) -> contextlib.AbstractContextManager:

@@ -13,19 +13,13 @@ from snmjax.tasks import generate
 def define(values: flags.FlagValues) -> None:
   options.model(values)
   options.string(values, "prompt", "The words that every sentence starts with.", "")
-  for name, default, text in (
-    ("count", 5, "How many sentences to print."),
-    ("seed", 0, "The same seed gives the same sentences."),
-    ("top_k", 0, "Draw from only this many likeliest words; 0 for all."),
-    ("max_tokens", generate.MAX_TOKENS, "Cut a sentence after drawing this many."),
-  ):
-    flags.DEFINE_integer(name, default, text, flag_values=values)
-  flags.DEFINE_float(
-    "temperature",
-    1.0,
-    "Below 1 favours likely words, and 0 always takes the likeliest.",
-    flag_values=values,
-  )
+  options.integer(values, "count", "How many sentences to print.", 5)
+  options.integer(values, "seed", "The same seed gives the same sentences.", 0)
+  options.integer(values, "top_k", "Draw from this many likeliest words; 0 for all.", 0)
+  text = "Cut a sentence after drawing this many."
+  options.integer(values, "max_tokens", text, generate.MAX_TOKENS)
+  text = "Below 1 favours likely words, and 0 always takes the likeliest."
+  options.number(values, "temperature", text, 1.0)
 
 
 def run(values: flags.FlagValues) -> None:

@@ -26,35 +26,19 @@ from snmjax.text.sources import Source
 
 def define(values: flags.FlagValues) -> None:
   options.model(values)
-  flags.DEFINE_multi_string(
-    "text",
-    None,
-    "A text file, a pipe or -, compressed or not. Repeatable. Default: -.",
-    flag_values=values,
-  )
-  options.switch(
-    values,
-    "words",
-    "After the total, print a tab, each token and its log10 probability.",
-  )
+  options.repeatable(values, "text", f"{options.TEXTS} Default: -.")
+  text = "After the total, print a tab, each token and its log10 probability."
+  options.switch(values, "words", text)
   options.switch(
     values,
     "in_order",
     "Let a line see those before it, up to a blank one. This matters only to models "
     "that read across sentences.",
   )
-  options.switch(
-    values,
-    "unnormalized",
-    "Give raw scores, which is faster for a model that has them, such as maxent5_nce.",
-  )
+  options.unnormalized(values)
   records.define(values)
-  flags.DEFINE_float(
-    "max_perplexity",
-    math.inf,
-    "With --field, leave out the records whose perplexity is above this.",
-    flag_values=values,
-  )
+  text = "With --field, leave out the records whose perplexity is above this."
+  options.number(values, "max_perplexity", text, math.inf)
   options.encoding(values)
   resources.define_cluster(values)
 

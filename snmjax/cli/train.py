@@ -5,9 +5,6 @@ snmjax train --train=a.txt.gz --train=b.txt --config=kn5 --config.order=3 --out=
 snmjax train --config=kn5 --help    # Its keys.
 """
 
-import shlex
-import textwrap
-
 from absl import flags
 
 from snmjax import api, config
@@ -16,21 +13,15 @@ from snmjax.models import settings as model_settings
 
 
 def define(values: flags.FlagValues) -> None:
-  options.required(
-    values,
-    "train",
-    "A text file, a pipe or -, compressed or not. Repeatable.",
-    many=True,
-  )
-  options.required(values, "out", "The model file to write.")
+  options.required(values, "train", options.TEXTS, many=True)
+  options.out(values)
   options.string(
     values,
     "heldout",
     "Text like that to be scored. Without it, a model that needs some sets blocks of "
     "the training text aside.",
   )
-  named = ", ".join(config.names())
-  options.config(values, f"A Python file, or one of: {named}.", config.DEFAULT)
+  options.config(values, config.names(), config.DEFAULT)
   records.define(values)
   options.encoding(values)
   resources.define(values)
@@ -40,15 +31,7 @@ def describe(name: str) -> str:
   """Returns the --help of one config."""
   keys = config.flat(model_settings.resolve(name, {}))
   del keys["family"]
-  lines = (
-    f"\n  --config.{key}={shlex.quote(_typed(value))}" for key, value in keys.items()
-  )
-  return f"The keys of {name}, with their values:{''.join(lines)}"
-
-
-def _typed(value: object) -> str:
-  """Returns a key's value as it would be typed after the =."""
-  return textwrap.dedent(value).strip() if isinstance(value, str) else str(value)
+  return f"The keys of {name}, with their values:{options.listed(keys)}"
 
 
 def run(values: flags.FlagValues) -> None:

@@ -12,9 +12,7 @@ from snmjax.tasks import update
 
 def define(values: flags.FlagValues) -> None:
   options.required(values, "model", "A model file that has kept its counts.")
-  options.required(
-    values, "train", "The new text: a file, a pipe or -. Repeatable.", many=True
-  )
+  options.required(values, "train", options.TEXTS, many=True)
   options.required(values, "out", "The model file to write. It may be --model.")
   options.encoding(values)
   records.define(values)

@@ -1,11 +1,11 @@
 """Experiments: grids of cells, each a measurement of some models on a corpus."""
 
 from snmjax.experiments.data import BILLION_WORD, Data
-from snmjax.experiments.design import Cell, Setup, new_config
+from snmjax.experiments.design import Cell, Setup, new_config, study_config
 from snmjax.experiments.lab import Lab
-from snmjax.experiments.plots import Plot
+from snmjax.experiments.plots import Plot, Report
 from snmjax.experiments.reports import Claim, Results, Table, gain
-from snmjax.experiments.runner import Report, run
+from snmjax.experiments.runner import run
 
 __all__ = [
   "BILLION_WORD",
@@ -21,4 +21,5 @@ __all__ = [
   "gain",
   "new_config",
   "run",
+  "study_config",
 ]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import os
 import pathlib
 import random
@@ -183,11 +184,8 @@ def digest(path: pathlib.Path) -> str:
 
 @functools.cache
 def _digest(path: pathlib.Path, size: int, changed: int) -> str:
-  found = xxhash.xxh3_64()
   with open(path, "rb") as file:
-    while chunk := file.read(streams.BLOCK_BYTES):
-      found.update(chunk)
-  return found.hexdigest()
+    return hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()  # type: ignore[arg-type]
 
 
 def lines(paths: Sequence[pathlib.Path]) -> Iterator[str]:

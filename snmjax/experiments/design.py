@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import os
 import pathlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
@@ -17,6 +17,8 @@ from snmjax.experiments.data import Data
 
 FOLDER = configs.FOLDER / "experiments"
 MODEL_PREFIX = "model."
+
+SCALES = "tiny", "default", "paper"
 
 _TINY = {"train_words": 2000, "valid_words": 500, "test_words": 500}
 _PAPER = {"train_words": 0, "valid_words": 0, "test_words": 0}
@@ -47,17 +49,11 @@ class Cell:
     self.labels, self.measure, self.arguments = dict(labels), measure, arguments
 
 
-@dataclasses.dataclass(frozen=True)
-class Design:
-  """The parts of a config that are not settings."""
-
-  cells: Callable[[ConfigDict], Iterable[Cell]]
-  report: Callable[..., Iterable[Any]] | None
-  scales: Mapping[str, Mapping[str, Any]]
+Cells = Iterator[Cell]
 
 
 def new_config(
-  cells: Callable[[ConfigDict], Iterable[Cell]],
+  cells: Callable[[ConfigDict], Iterable[Cell]] | str,
   report: Callable[..., Iterable[Any]] | None = None,
   tiny: Mapping[str, Any] | None = None,
   paper: Mapping[str, Any] | None = None,
@@ -66,7 +62,7 @@ def new_config(
   """Returns an experiment's config.
 
   Args:
-    cells: Lists the cells, given the final config.
+    cells: Lists the cells, given the final config. Or names one of the `studies`.
     report: Yields tables, plots and claims, given the config and the `Results`.
     tiny: Overrides for a run of a few seconds, besides the cut to 2,000 words.
     paper: Overrides for the published scale, besides the use of all the text.
@@ -83,7 +79,22 @@ def new_config(
     "min_count": 0,  # Rarer words become <unk>; 0 for the corpus's own rule.
     "keep_megabytes": 200,  # Of a larger model, only the scores stay in the cache.
   }
-  return ConfigDict({**shared, **keys, "design": Design(cells, report, scales)})
+  design = {
+    "study": cells if isinstance(cells, str) else (cells, report),
+    # As pairs, since a ConfigDict's keys can have no dots.
+    "scales": {name: tuple(values.items()) for name, values in scales.items()},
+  }
+  return ConfigDict({**shared, **keys, "design": design})
+
+
+def study_config(study: str, scale: str, **keys: Any) -> ConfigDict:
+  """Returns locked plain data: `new_config` of a named study, with a scale applied."""
+  config = new_config(study, **keys)
+  if scale != config.scale:
+    model = _apply(config, config.design.scales, {"scale": scale})
+    # Only the models' keys remain to be set, so that changes to the others will last.
+    config.design.scales = {scale: [(MODEL_PREFIX + k, v) for k, v in model.items()]}
+  return config.lock()
 
 
 class Experiment(NamedTuple):
@@ -92,13 +103,13 @@ class Experiment(NamedTuple):
   Attributes:
     name: That of its file.
     config: Its own settings.
-    design: Its functions.
+    design: Its study, and the overrides of each scale.
     model: Overrides for each model that has the key and whose cell leaves it alone.
   """
 
   name: str
   config: ConfigDict
-  design: Design
+  design: ConfigDict
   model: dict[str, Any]
 
   def corpus_sentence(self) -> str:
@@ -116,11 +127,15 @@ def names() -> list[str]:
   return configs.names(FOLDER)
 
 
+def path_of(name: str) -> pathlib.Path:
+  """Returns the file of a named config or a path, either with a :variant or not."""
+  name, _ = configs.split_variant(name)
+  return FOLDER / f"{name}.py" if name in names() else pathlib.Path(name)
+
+
 def heading(name: str) -> str:
   """Returns the docstring that a named config or a file opens with."""
-  configs.get_config(name, FOLDER)  # Refuses what is neither.
-  path = FOLDER / f"{name}.py" if name in names() else pathlib.Path(name)
-  return ast.get_docstring(ast.parse(path.read_bytes())) or ""
+  return ast.get_docstring(ast.parse(path_of(name).read_bytes())) or ""
 
 
 def resolve(
@@ -128,33 +143,39 @@ def resolve(
 ) -> Experiment:
   """Applies the scale's overrides, and then the user's."""
   if isinstance(given, ConfigDict):
-    name, config = "experiment", copy.deepcopy(given)
+    name, config = given.get("design.name", "experiment"), copy.deepcopy(given)
   else:
-    name, config = pathlib.Path(given).stem, configs.get_config(given, FOLDER)
-  if not isinstance(design := config.get("design"), Design):
+    name, config = path_of(os.fspath(given)).stem, configs.get_config(given, FOLDER)
+  if not isinstance(design := config.get("design"), ConfigDict):
     raise Error(
       f"{name} is not an experiment's config. Make one with "
       "snmjax.experiments.new_config, or give a model's config to `snmjax train`."
     )
-  del config.design
+  with config.unlocked():
+    del config.design
+  return Experiment(name, config, design, _apply(config, design.scales, overrides))
+
+
+def _apply(
+  config: ConfigDict, scales: ConfigDict, overrides: Mapping[str, Any]
+) -> dict[str, Any]:
+  """Sets a config's own keys in place, and returns those that are for its models."""
   scale = overrides.get("scale", config.scale)
-  errors.require_choice("scale", scale, design.scales)
+  errors.require_choice("scale", scale, (name for name in SCALES if name in scales))
   model = {}
-  for key, value in {**design.scales[scale], **overrides}.items():
+  for key, value in {**dict(scales[scale]), **overrides}.items():
     if key.startswith(MODEL_PREFIX):
       model[key.removeprefix(MODEL_PREFIX)] = value
     else:
       configs.override(config, {key: _quoted(value, configs.flat(config).get(key))})
   for key in (*_PAPER, "min_count", "keep_megabytes"):
     errors.require(config[key] >= 0, key, config[key], "0 or more")
-  return Experiment(name, config, design, model)
+  return model
 
 
 def _quoted(value: Any, default: Any) -> Any:
   """Reads kn5,snm5 as a tuple of names, where the default is one."""
   is_names = isinstance(default, tuple) and all(isinstance(v, str) for v in default)
-  if is_names and default and isinstance(value, str):
-    return tuple(
-      filter(None, (v.strip("'\" ") for v in value.strip("()[]").split(",")))
-    )
-  return value
+  if not (is_names and default and isinstance(value, str)):
+    return value
+  return tuple(filter(None, (v.strip("'\" ") for v in value.strip("()[]").split(","))))

@@ -9,7 +9,7 @@ import numpy as np
 
 from snmjax.errors import Error
 from snmjax.experiments import data as corpora
-from snmjax.experiments import papers
+from snmjax.experiments import measures, papers
 from snmjax.experiments.data import Data
 from snmjax.experiments.design import Setup
 from snmjax.experiments.lab import Lab
@@ -41,8 +41,8 @@ def _totals(statistic_NxK: np.ndarray) -> np.ndarray:
 
 
 def _change(before_R: np.ndarray, after_R: np.ndarray) -> dict[str, float]:
-  low, high = bootstrap.interval((after_R - before_R)[1:])
-  return {"change": after_R[0] - before_R[0], "change_low": low, "change_high": high}
+  change_R = after_R - before_R
+  return measures.with_interval("change", change_R[0], bootstrap.interval(change_R[1:]))
 
 
 def change_of_gain(lab: Lab, pairs: Sequence[Sequence[Setup]]) -> dict[str, float]:

@@ -3,7 +3,7 @@
 import pathlib
 import re
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,13 +38,19 @@ def perplexity(lab: Lab, setup: Setup) -> dict[str, Any]:
   }
 
 
+def mixed(
+  members: Sequence[Mapping[str, np.ndarray]], texts: Iterable[str]
+) -> tuple[dict[str, Any], np.ndarray]:
+  """Returns each text's perplexity with the weights that best fit valid, and those."""
+  weight_M = mix.mix_weights([member["valid"] for member in members])
+  scores = {t: mix.mix_scores([m[t] for m in members], weight_M) for t in texts}
+  return {text: perplexity_of(log10_N) for text, log10_N in scores.items()}, weight_M
+
+
 def mixture(lab: Lab, setups: Sequence[Setup]) -> dict[str, Any]:
   """Perplexities of the linear interpolation whose weights best fit the valid text."""
-  weight_M = mix.mix_weights([lab.scores(setup, "valid") for setup in setups])
-  row: dict[str, Any] = {}
-  for name in lab.files(setups[0].data).texts:
-    scores = [lab.scores(setup, name) for setup in setups]
-    row[name] = perplexity_of(mix.mix_scores(scores, weight_M))
+  lab.text(setups[0].data, "valid")  # Refuses a corpus without one before any training.
+  row, weight_M = mixed(list(map(lab.trained, setups)), lab.files(setups[0].data).texts)
   return row | {"weights": " ".join(f"{weight:.2f}" for weight in weight_M)}
 
 
@@ -81,10 +87,8 @@ def unless_diverged(lab: Lab, setup: Setup) -> dict[str, Any]:
       raise
     row, notes = {}, [str(error)]
   found = _DIVERGED.search(" ".join(notes))
-  return row | {
-    "outcome": found[0] if found else "finished",
-    "diverged": int(bool(found)),
-  }
+  outcome = found[0] if found else "finished"
+  return row | {"outcome": outcome, "diverged": int(bool(found))}
 
 
 def compared(lab: Lab, baseline: Setup, setup: Setup) -> dict[str, Any]:
@@ -92,10 +96,10 @@ def compared(lab: Lab, baseline: Setup, setup: Setup) -> dict[str, Any]:
   found = lab.model(baseline).compare(lab.model(setup), lab.text(setup.data))
   row: dict[str, Any] = {}
   for name, one in zip(("baseline", "test"), found.models, strict=True):
-    row |= _with_interval(name, one.perplexity, one.perplexity_interval)
+    row |= with_interval(name, one.perplexity, one.perplexity_interval)
   high, low = (gain(1, ratio) for ratio in found.ratio_interval)
-  return row | _with_interval("gain", gain(1, found.perplexity_ratio), (low, high))
+  return row | with_interval("gain", gain(1, found.perplexity_ratio), (low, high))
 
 
-def _with_interval(name: str, value: float, ends: Sequence[float]) -> dict[str, float]:
+def with_interval(name: str, value: float, ends: Sequence[float]) -> dict[str, float]:
   return {name: value, f"{name}_low": ends[0], f"{name}_high": ends[1]}

@@ -9,9 +9,7 @@ from typing import Any
 from snmjax import progress, provenance
 from snmjax.errors import Error
 from snmjax.experiments import design, records, runner
-from snmjax.experiments.design import Experiment
-from snmjax.experiments.plots import Plot
-from snmjax.experiments.reports import Claim, Results, Table, escaped
+from snmjax.experiments.reports import Claim, Results, escaped
 
 # By the first word of an experiment's name.
 _PAPERS = {
@@ -61,7 +59,13 @@ def write(runs: pathlib.Path, path: pathlib.Path) -> None:
     paper = "snm" if name == "rnn" else name.partition("_")[0]
     title = _PAPERS.get(paper, _OTHERS)
     verdicts[title] += [(name, i.verdict) for i in items if isinstance(i, Claim)]
-    sections[title] += _section(experiment, facts, items, path.with_suffix(""))
+    summary = design.heading(name).partition("\n")[0]
+    sections[title] += [
+      f"### {name}\n",
+      f"{escaped(summary)} {escaped(experiment.corpus_sentence())}\n",
+      f"```sh\n{_command(name, facts['overrides'])}\n```\n",
+      *runner.markdown(items, path.parent, f"{path.stem}/{name}_"),
+    ]
   if not any(sections.values()):
     raise Error(f"{runs} has no finished runs. Name each workdir as its experiment.")
   parts = [_OPENING, _overview(verdicts)]
@@ -80,30 +84,6 @@ def _overview(verdicts: Mapping[str, list[tuple[str, str]]]) -> str:
     figures = " | ".join(str(count[v]) for v in ("yes", "within noise", "no"))
     lines.append(f"| {title} | {figures} | {links} |")
   return "\n".join(lines) + "\n"
-
-
-def _section(
-  experiment: Experiment,
-  facts: Mapping[str, Any],
-  items: list[Table | Plot | Claim],
-  plots: pathlib.Path,
-) -> list[str]:
-  name = experiment.name
-  summary = design.heading(name).partition("\n")[0]
-  parts = [
-    f"### {name}\n",
-    f"{escaped(summary)} {escaped(experiment.corpus_sentence())}\n",
-    f"```sh\n{_command(name, facts['overrides'])}\n```\n",
-    *runner.claims_markdown(items),
-  ]
-  for item in items:
-    if isinstance(item, Table):
-      parts.append(item.markdown())
-    elif isinstance(item, Plot):
-      plots.mkdir(exist_ok=True)
-      item.save(file := plots / f"{name}_{item.name}.png")
-      parts.append(f"![{escaped(item.title)}]({plots.name}/{file.name})\n")
-  return parts
 
 
 def _command(name: str, overrides: Mapping[str, Any]) -> str:

@@ -20,6 +20,12 @@ SNM_EVENTS = 30_000_000
 # A skip-gram model has up to 100 features an event, so it learns from a sample.
 SNM_SKIP = {"events": 250_000}
 SNM_SKIP_PAPER = {**SNM_BILLION_WORD, "events": SNM_EVENTS}
+# Lighter than their features across sentences: each word of the last three.
+ACROSS_LIGHTLY = """
+  skip_ngram_extractor {
+    skip_sentences: true max_context_words: 1 max_skip_length: 3 tie_skip_length: true
+  }
+"""
 TINY_SNM = {"model.meta.table_size": 200_000}
 
 # Pickhardt et al. keep singletons, and train on 80% of the sentences, drawn at random.

@@ -3,10 +3,11 @@
 import dataclasses
 import itertools
 import pathlib
+from collections.abc import Iterator
 from typing import Any
 
 from snmjax import errors
-from snmjax.experiments.reports import Results, shown
+from snmjax.experiments.reports import Claim, Results, Table, shown
 from snmjax.files import atomic
 
 _STYLE = {"text.parse_math": False, "axes.axisbelow": True, "figure.dpi": 100}
@@ -122,6 +123,9 @@ class Plot:
     axes.set_ylabel(_AXES.get(self.y, self.y.replace("_", " ")))
     axes.grid(alpha=0.3)
     return lines
+
+
+Report = Iterator[Table | Plot | Claim]
 
 
 def _spread_labels(axes: Any) -> None:

@@ -69,16 +69,11 @@ def write_csv(path: pathlib.Path, rows: Sequence[Mapping[str, Any]]) -> None:
   """Writes dicts. Text that a spreadsheet would run as a formula gets a quote first."""
 
   def inert(value: Any) -> Any:
-    is_formula = isinstance(value, str) and value.lstrip(" ").startswith(
-      _FORMULA_STARTS
-    )
-    return f"'{value}" if is_formula else value
+    start = value.lstrip(" ")[:1] if isinstance(value, str) else None
+    return f"'{value}" if start in _FORMULA_STARTS else value
 
   columns, text = list(dict.fromkeys(key for row in rows for key in row)), io.StringIO()
-  lines: list[list[Any]] = [
-    columns,
-    *([row.get(column) for column in columns] for row in rows),
-  ]
+  lines = [columns, *(map(row.get, columns) for row in rows)]
   csv.writer(text).writerows(map(inert, line) for line in lines)
   write_text(path, text.getvalue())
 

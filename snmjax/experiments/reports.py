@@ -9,6 +9,8 @@ from typing import Any
 from snmjax.errors import Error, choices
 
 Row = Mapping[str, Any]
+# The commonest templates of a claim.
+AGAINST, FROM_TO = "{:.1f} against {:.1f}", "{:.1f} to {:.1f}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +21,9 @@ class Results:
 
   def where(self, **labels: Any) -> "Results":
     return Results([row for row in self.rows if labels.items() <= row.items()])
+
+  def having(self, column: str) -> "Results":
+    return Results([row for row in self.rows if column in row])
 
   def value(self, metric: str = "test", **labels: Any) -> float:
     """Returns a figure of the one row with these labels, or NaN if there is none."""
@@ -61,11 +66,8 @@ def shown(value: Any) -> str:
   if value is None or value != value:
     return ""
   if isinstance(value, float):
-    return (
-      f"{value:,.{1 if abs(value) >= 100 else 2}f}"
-      if abs(value) >= 1
-      else f"{value:.2g}"
-    )
+    digits = 1 if abs(value) >= 100 else 2
+    return f"{value:,.{digits}f}" if abs(value) >= 1 else f"{value:.2g}"
   return f"{value:,}" if type(value) is int else str(value)
 
 

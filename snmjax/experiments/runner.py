@@ -1,11 +1,12 @@
 """Runs an experiment's unfinished cells, and writes its report."""
 
 import contextlib
+import importlib
 import inspect
 import itertools
 import os
 import pathlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -18,8 +19,6 @@ from snmjax.experiments.lab import Lab
 from snmjax.experiments.plots import Plot
 from snmjax.experiments.reports import Claim, Results, Table, escaped, shown
 from snmjax.host import timing
-
-Report = Iterator[Table | Plot | Claim]
 
 
 def run(
@@ -68,9 +67,11 @@ class _Plan:
     overrides: Mapping[str, Any],
     cache: pathlib.Path,
   ) -> None:
-    self.overrides = overrides
     self.experiment = experiment = design.resolve(config, overrides)
-    self.cells = list(experiment.design.cells(experiment.config))
+    self.overrides = dict(overrides)
+    if experiment.config.scale != "default":  # A variant is told like an override.
+      self.overrides.setdefault("scale", experiment.config.scale)
+    self.cells = cells_of(experiment)
     if not self.cells:
       raise Error(f"{experiment.name} has no cells. Give each of its lists a value.")
     self.lab = Lab(cache, experiment)
@@ -109,7 +110,12 @@ class _Plan:
       "versions": records.versions(),
     }
     records.write_json(workdir / "run.json", facts)
-    _write_report(experiment, Results(rows), self._remarks(warnings), workdir)
+    remarks = [f"{escaped(remark)}\n" for remark in self._remarks(warnings)]
+    items = report_of(experiment, Results(rows))
+    if any(isinstance(item, Plot) for item in items) and not _can_plot():
+      items = [item for item in items if not isinstance(item, Plot)]
+    parts = [f"# {escaped(experiment.name)}\n", *remarks, *markdown(items, workdir)]
+    records.write_text(workdir / "report.md", "\n".join(parts))
     return Results(rows)
 
   def _remarks(self, warnings: Sequence[str]) -> list[str]:
@@ -156,34 +162,50 @@ def _write_metrics(workdir: pathlib.Path, rows: Sequence[Mapping[str, Any]]) -> 
   records.write_csv(workdir / "metrics.csv", rows)
 
 
+def _study(experiment: Experiment) -> Sequence[Callable[..., Iterable[Any]]]:
+  """Returns the functions that give an experiment's cells and its report."""
+  if not isinstance(study := experiment.design.study, str):
+    return study
+  paper, _, name = study.partition(".")
+  try:
+    module = importlib.import_module(f"snmjax.experiments.studies.{paper}")
+    return getattr(module, f"{name}_cells"), getattr(module, f"{name}_report")
+  except (AttributeError, ModuleNotFoundError) as error:
+    raise Error(
+      f"{experiment.name} names the study {study}: {error}. Name one that is in "
+      "snmjax/experiments/studies, or give new_config your own functions."
+    ) from error
+
+
+def cells_of(experiment: Experiment) -> list[Cell]:
+  return list(_study(experiment)[0](experiment.config))
+
+
 def report_of(experiment: Experiment, results: Results) -> list[Table | Plot | Claim]:
-  report = experiment.design.report
-  return list(
-    report(experiment.config, results) if report else [Table("", results.rows)]
-  )
+  if (report := _study(experiment)[1]) is None:
+    return [Table("", results.rows)]
+  return list(report(experiment.config, results))
 
 
-def claims_markdown(items: Sequence[Table | Plot | Claim]) -> list[str]:
-  """Returns a table of the claims, and the notes of those that did not hold."""
+def markdown(
+  items: Sequence[Table | Plot | Claim], folder: pathlib.Path, prefix: str = ""
+) -> list[str]:
+  """Returns the claims, the notes of those that did not hold, the tables and the plots.
+
+  Each plot is saved, and linked, as `prefix` and its name within `folder`.
+  """
   claims = [item for item in items if isinstance(item, Claim)]
   notes = [c.note for c in claims if c.note and c.verdict in ("no", "within noise")]
-  table = [Table("", [claim.row() for claim in claims]).markdown()] if claims else []
-  return table + [f"{escaped(note)}\n" for note in dict.fromkeys(notes)]
-
-
-def _write_report(
-  experiment: Experiment, results: Results, remarks: list[str], workdir: pathlib.Path
-) -> None:
-  items = report_of(experiment, results)
-  parts = [f"# {escaped(experiment.name)}\n"]
-  parts += [f"{escaped(remark)}\n" for remark in remarks] + claims_markdown(items)
+  parts = [Table("", [claim.row() for claim in claims]).markdown()] if claims else []
+  parts += [f"{escaped(note)}\n" for note in dict.fromkeys(notes)]
   for item in items:
     if isinstance(item, Table):
       parts.append(item.markdown())
-    elif isinstance(item, Plot) and _can_plot():
-      item.save(workdir / f"{item.name}.png")
-      parts.append(f"![{escaped(item.title)}]({item.name}.png)\n")
-  records.write_text(workdir / "report.md", "\n".join(parts))
+    elif isinstance(item, Plot):
+      (path := folder / f"{prefix}{item.name}.png").parent.mkdir(exist_ok=True)
+      item.save(path)
+      parts.append(f"![{escaped(item.title)}]({prefix}{item.name}.png)\n")
+  return parts
 
 
 def _can_plot() -> bool:
