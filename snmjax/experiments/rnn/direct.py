@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from snmjax.models.device_hashing import conjoin
 
 
-class Factors(NamedTuple):
+class ByFactor(NamedTuple):
   """Tables, keys or logits: one array for each factor of the output."""
 
   classes: jax.Array

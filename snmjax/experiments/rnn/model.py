@@ -33,27 +33,27 @@ class Reading:
       return opens_N
     return opens_N | lstm.opens(text, event_N)
 
-  def batch(self, text: Text, event_TxB: np.ndarray) -> network.Batch:
+  def batch(self, text: Text, event_TxB: np.ndarray) -> network.Steps:
     back_K = np.arange(1, self.words + 1)
     place_TxBxK = event_TxB[..., None] - back_K
     word_TxBxK = np.where(
       place_TxBxK < 0, BOUNDARY, text.word_T.take(place_TxBxK, mode="clip")
     )
-    return network.Batch(
+    return network.Steps(
       np.where(back_K <= text.reach_T[event_TxB][..., None], word_TxBxK, -1),
       ~self.opens(text, event_TxB),
       text.word_T[event_TxB],
     )
 
 
-def _queries(params: network.Params, layout: Layout, batch: network.Batch) -> jax.Array:
+def _queries(params: network.Params, layout: Layout, batch: network.Steps) -> jax.Array:
   state = lstm.Memory.empty(batch.word_TxB.shape[1], len(params["recurrent"]))
   return network.queries(params, layout, batch, state)[1]
 
 
 @jax.jit
 def _score(
-  params: network.Params, tables: direct.Factors, layout: Layout, batch: network.Batch
+  params: network.Params, tables: direct.ByFactor, layout: Layout, batch: network.Steps
 ) -> jax.Array:
   """Returns ln P of the events after the lead-in, lane by lane."""
   own = jax.tree.map(lambda x: x[_LEAD_IN:], batch)
@@ -66,7 +66,7 @@ def _score(
 
 @jax.jit
 def _distribution(
-  params: network.Params, tables: direct.Factors, layout: Layout, lane: network.Batch
+  params: network.Params, tables: direct.ByFactor, layout: Layout, lane: network.Steps
 ) -> jax.Array:
   """Returns P(w | context) for every word, at the last step of one lane."""
   classes, places = layout.prior_CxM.shape
@@ -85,7 +85,7 @@ class Recurrent(base.Scorer):
   """A network, and its tables of MaxEnt weights, which are empty for a plain RNN."""
 
   params: network.Params
-  tables: direct.Factors
+  tables: direct.ByFactor
   layout: Layout
   reading: Reading
 
@@ -93,7 +93,7 @@ class Recurrent(base.Scorer):
   def history(self) -> int:
     return _LEAD_IN if self.reading.across_sentences else 0
 
-  def _lanes(self, text: Text, first_B: np.ndarray, steps: int) -> network.Batch:
+  def _lanes(self, text: Text, first_B: np.ndarray, steps: int) -> network.Steps:
     # Steps before the text repeat its first event, which empties the state each time.
     event_TxB = first_B + np.arange(-_LEAD_IN, steps)[:, None]
     return self.reading.batch(text, event_TxB.clip(0, len(text) - 1))

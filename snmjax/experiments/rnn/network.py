@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from snmjax.experiments.rnn import direct
-from snmjax.experiments.rnn.direct import Factors
+from snmjax.experiments.rnn.direct import ByFactor
 from snmjax.experiments.rnn.layout import Layout
 from snmjax.models.recurrent import encoder, lstm
 from snmjax.models.recurrent.encoder import Params
 
 
-class Batch(NamedTuple):
+class Steps(NamedTuple):
   """T steps of B lanes, which are N = T B events, listed lane by lane.
 
   Attributes:
@@ -47,7 +47,7 @@ def init(layout: Layout, size: int, hidden: int, rng: np.random.Generator) -> Pa
 def queries(
   params: Params,
   layout: Layout,
-  batch: Batch,
+  batch: Steps,
   state: lstm.Memory,
   dropout: float = 0.0,
   seed: jax.Array | None = None,
@@ -80,23 +80,23 @@ def member_log_probs(
   return jax.nn.log_softmax(logit_NxM + layout.prior_CxM[class_N] + direct_NxM)
 
 
-def direct_keys(layout: Layout, batch: Batch) -> Factors:
+def direct_keys(layout: Layout, batch: Steps) -> ByFactor:
   key_NxK = direct.context_keys(encoder.flat(batch.context_TxBxK))
   class_N = layout.class_V[encoder.flat(batch.word_TxB)]
-  return Factors(key_NxK, direct.member_keys(key_NxK, class_N))
+  return ByFactor(key_NxK, direct.member_keys(key_NxK, class_N))
 
 
-def direct_logits(tables: Factors, layout: Layout, batch: Batch) -> Factors:
+def direct_logits(tables: ByFactor, layout: Layout, batch: Steps) -> ByFactor:
   """Returns the N x C and N x M logits of the MaxEnt connections."""
   keys = direct_keys(layout, batch)
-  return Factors(*map(direct.read, tables, keys, layout.prior_CxM.shape))
+  return ByFactor(*map(direct.read, tables, keys, layout.prior_CxM.shape))
 
 
 def log_probs(
   params: Params,
   layout: Layout,
   query_NxD: jax.Array,
-  logits: Factors,
+  logits: ByFactor,
   word_N: jax.Array,
 ) -> jax.Array:
   """Returns ln P(word | context), given `queries` and `direct_logits`."""

@@ -22,10 +22,10 @@ from snmjax.text.corpus import Corpus
 _BATCHES_A_CALL = 16
 
 
-class Progress(NamedTuple):
+class Carry(NamedTuple):
   params: network.Params
   moments: optax.OptState
-  tables: direct.Factors
+  tables: direct.ByFactor
   lanes: lstm.Memory
 
 
@@ -41,16 +41,16 @@ class Rates(NamedTuple):
 def _step(
   rates: Rates,
   words: Layout,
-  now: Progress,
-  batch: network.Batch,
+  now: Carry,
+  batch: network.Steps,
   pace: jax.Array,
   seed: jax.Array,
-) -> tuple[Progress, jax.Array]:
+) -> tuple[Carry, jax.Array]:
   """Descends the batch's -ln P, and returns its mean."""
   word_N = encoder.flat(batch.word_TxB)
 
   def loss(
-    params: network.Params, logits: direct.Factors
+    params: network.Params, logits: direct.ByFactor
   ) -> tuple[jax.Array, lstm.Memory]:
     lanes, query_NxD = network.queries(
       params, words, batch, now.lanes, rates.dropout, seed
@@ -67,13 +67,13 @@ def _step(
   optimizer = schedule.optimizer(pace * rates.network, rates.weight_decay)
   update, moments = optimizer.update(gradient, now.moments, now.params)
   params = optax.apply_updates(now.params, update)
-  return Progress(params, moments, tables, lanes), value
+  return Carry(params, moments, tables, lanes), value
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
 def _steps(
-  rates: Rates, words: Layout, now: Progress, *each: Any
-) -> tuple[Progress, jax.Array]:
+  rates: Rates, words: Layout, now: Carry, *each: Any
+) -> tuple[Carry, jax.Array]:
   return jax.lax.scan(lambda now, one: _step(rates, words, now, *one), now, each)
 
 
@@ -88,8 +88,8 @@ def epochs(corpus: Corpus, config: ConfigDict) -> Iterator[Recurrent]:
   table = max(config.direct.size, *words.prior_CxM.shape) if config.order > 1 else 0
   moments = schedule.optimizer(0.0, 0.0).init(params)
   lanes = lstm.Memory.empty(fit.lanes, config.hidden)
-  tables = direct.Factors(jnp.zeros(table), jnp.zeros(table))
-  now, words = jax.device_put((Progress(params, moments, tables, lanes), words))
+  tables = direct.ByFactor(jnp.zeros(table), jnp.zeros(table))
+  now, words = jax.device_put((Carry(params, moments, tables, lanes), words))
   reading = Reading(max(config.order - 1, 1), config.across_sentences)
   edge_R = np.flatnonzero(np.append(reading.opens(text, np.arange(len(text))), True))
   shape = schedule.Shape.covering(len(text), fit.lanes, _BATCHES_A_CALL, fit.steps)
