@@ -79,9 +79,9 @@ def trainings(monkeypatch):
   """The order of each model that is trained."""
   orders, train = [], training.train
 
-  def counted(text, heldout, config):
+  def counted(run, text, heldout, config, resources):
     orders.append(config.order)
-    return train(text, heldout, config)
+    return train(run, text, heldout, config, resources)
 
   monkeypatch.setattr(training, "train", counted)
   return orders

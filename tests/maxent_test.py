@@ -16,7 +16,7 @@ import snmjax
 from snmjax import experiments as ex
 from snmjax.errors import Error
 from snmjax.experiments import design, papers, runner
-from snmjax.features import fingerprints
+from snmjax.features import extractors, fingerprints
 from snmjax.models.maxent import (
   backoff_form,
   candidates,
@@ -367,7 +367,7 @@ def cells_of(name, folder, **overrides):
 def test_feature_parity_gives_both_families_the_same_patterns(features, tmp_path):
   lab, cells = cells_of("feature_parity", tmp_path, features=(features,))
   setups = [cell.arguments[0] for cell in cells if "+" not in cell.labels["model"]]
-  first, *others = (set(fit.patterns_of(lab.settings(setup))) for setup in setups)
+  first, *others = (set(extractors.patterns_of(lab.settings(s))) for s in setups)
   assert others and all(other == first for other in others)
   assert max(pattern.context_words for pattern in first) == 4  # Section 4.
 
