@@ -138,7 +138,7 @@ def _parse(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
   """Returns the fields of `ParsedLines`, and the first malformed line or -1."""
   most = len(byte_B) // (2 * order + 2) + 1
-  key_NxK, edge_Nx2 = np.empty((most, order), np.uint64), np.empty((most, 2), np.int64)
+  key_NxK, edge_Nx2 = np.empty((most, order), np.uint64), np.empty((most, 2), np.int32)
   prob_N, backoff_N = np.empty(most, np.float32), np.empty(most, np.float32)
   line_N = np.empty(most, np.int32)
   at = size = line = start = 0
