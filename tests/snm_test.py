@@ -191,7 +191,8 @@ def test_diversity_counts_distinct_neighbours():
   _, bigrams = fit.count_tables(IN_MEMORY, corpus, settings)
   table = bigrams.counts.table
   link_N = np.flatnonzero(np.isin(table.word_L, corpus.vocabulary.ids("bc")))
-  links = Links.at(bigrams, table.row_of_links()[link_N], link_N)
+  _, every = Links.of_rows(bigrams, np.arange(table.rows))
+  links = Links(bigrams, *(column[link_N] for column in every[1:]))
   got = {
     name: metafeatures.META_FEATURES[name].values(links).tolist()
     for name in fit.meta_set(settings.meta).names

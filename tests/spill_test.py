@@ -43,8 +43,12 @@ def cramped(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("name", CONFIGS.split())
 def test_spilling_gives_the_same_model(name, request, tmp_path):
-  want = helpers.trained(name).score(helpers.TEST)
-  with request.getfixturevalue("cramped").opened() as run:
+  cramped = request.getfixturevalue(
+    "cramped"
+  )  # Its small pieces change SNM's rounding.
+  roomy = snmjax.train(helpers.TRAIN, helpers.VALID, name) if name == "snm5" else None
+  want = (roomy or helpers.trained(name)).score(helpers.TEST)
+  with cramped.opened() as run:
     model = snmjax.train(helpers.TRAIN, helpers.VALID, name)
     assert run.space.sweeper._maps
   assert not list(tmp_path.iterdir())
@@ -114,7 +118,7 @@ def test_a_full_disk_is_explained(cramped, tmp_path, most):
 
 def test_a_killed_runs_partial_file_goes_and_a_live_ones_stays(tmp_path):
   killed = (
-    "import os, sys; from snmjax.formats import atomic\n"
+    "import os, sys; from snmjax.files import atomic\n"
     "with atomic.replacing(sys.argv[1]): os.kill(os.getpid(), 9)"
   )
   subprocess.run([sys.executable, "-c", killed, path := tmp_path / "[model]"])
@@ -217,7 +221,7 @@ def test_offsets_past_32_bits(tmp_path, first):
   assert table.part(range(1, 3))[0].word_L.tolist() == [3, 8, 9, 2, 8]
 
 
-def test_counts_past_32_bits():
+def test_counts_past_32_bits(monkeypatch):
   count_L = np.array([2**31 + 1, 2**32 + 3, 2**33], np.uint64)
   parts = [
     shuffle.Part(np.array([key], np.uint64), np.zeros(1, np.uint8), *columns)
@@ -226,7 +230,8 @@ def test_counts_past_32_bits():
       9: (np.arange(3, dtype=np.int32), count_L, *[shuffle.UNUSED] * 2),
     }.items()
   ]
-  counts = builder._joined(parts, shuffle.Job(None, [], most=2**34))
+  monkeypatch.setattr(shuffle, "parts", lambda *_: parts)
+  counts = builder.tally(IN_MEMORY, None, [], most=2**34)
   total = sum(count_L.tolist())
   assert counts.count_L.tolist() == [1, *count_L.tolist()]
   assert counts.table.row_sums(IN_MEMORY, counts.count_L).tolist() == [1, total]

@@ -8,8 +8,9 @@ import pytest
 import snmjax
 from snmjax import testing
 from snmjax.cli import main
-from snmjax.models.gated.building import assembly
+from snmjax.models.gated.channels import counted
 from snmjax.models.gated.channels.counted import Counted
+from snmjax.models.gated.channels.kind import Entry, Materials
 from snmjax.tasks.update import update
 from snmjax.text import sources
 from tests import helpers
@@ -167,7 +168,8 @@ def test_a_gated_model_counts_both_texts(name):
   tables = [e for e in model.scorer.words.experts if isinstance(e, Counted)]
   assert len(tables) >= 4
   for got in tables[:4]:
-    want = assembly.count(got, text, None, {}, False, 1000)
+    entry = Entry(got.pattern, "counts", tuple(got.statistics))
+    want = counted.count(IN_MEMORY, entry, Materials(text, [], {}, None, 1000))
     np.testing.assert_array_equal(got.table.word_L, want.table.word_L)
     np.testing.assert_array_equal(got.excess_LxJ[:, :2], want.excess_LxJ[:, :2])
     np.testing.assert_array_equal(got.row_RxS[:, 3:], want.row_RxS[:, 3:])

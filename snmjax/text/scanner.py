@@ -27,7 +27,7 @@ class Scan(NamedTuple):
 
   def spell(self, token_M: np.ndarray) -> bytes:
     """Returns the chosen tokens, one a line."""
-    edge_Mx2 = self.edge_Nx2.take(token_M, axis=0)
+    edge_Mx2 = self.edge_Nx2.take(token_M, axis=0).astype(np.int32, copy=False)
     spelled_B = np.empty((edge_Mx2[:, 1] - edge_Mx2[:, 0] + 1).sum(), np.uint8)
     _spell(self.byte_B, edge_Mx2, len(edge_Mx2), spelled_B)
     return spelled_B.tobytes()
