@@ -28,6 +28,7 @@ if TYPE_CHECKING:
   from snmjax.tasks.rescore import rescore as rescore
   from snmjax.tasks.update import update as update
   from snmjax.text.json_lines import JsonLines as JsonLines
+  from snmjax.text.token_ids import TokenIds as TokenIds
 
 # Each name loads on first use, so that a command pays only for what it needs.
 _MODULES = {
@@ -38,6 +39,7 @@ _MODULES = {
   "JsonLines": "text.json_lines",
   "Model": "model",
   "Resources": "runtime.resources",
+  "TokenIds": "text.token_ids",
   "get_config": "models.settings",
   "load": "api",
   "mix": "api",

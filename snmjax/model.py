@@ -16,6 +16,7 @@ from snmjax.tasks import evaluate, generate, scoring
 from snmjax.tasks.document import Document
 from snmjax.tasks.evaluate import Comparison, Evaluation
 from snmjax.text import json_lines, sources
+from snmjax.text.reader import Context
 from snmjax.text.sources import TextLike
 
 
@@ -24,8 +25,11 @@ class Model(Bundle):
 
   @property
   def vocabulary(self) -> list[str]:
-    """The predictable words: with </s> and <unk>, without <s>."""
-    return self.reader.vocabulary.words
+    """The predictable words: with </s> and <unk>, without <s>.
+
+    A model of `TokenIds` has each id in decimal at its own place, and no <unk>.
+    """
+    return self.reader.vocabulary.shown_words
 
   def evaluate(
     self, text: TextLike, encoding: str | None = None, details: bool = False
@@ -50,9 +54,7 @@ class Model(Bundle):
       (self.reader, self.scorer), (other.reader, other.scorer), source, details
     )
 
-  def score(
-    self, lines: Iterable[str] | os.PathLike, in_order: bool = False
-  ) -> np.ndarray:
+  def score(self, lines: TextLike, in_order: bool = False) -> np.ndarray:
     """Returns each line's log10 probability, from <s> through </s>.
 
     Args:
@@ -90,12 +92,12 @@ class Model(Bundle):
     """Returns the variant with raw scores, which are faster, if the model has one."""
     return dataclasses.replace(self, scorer=self.scorer.unnormalized())
 
-  def next_probs(self, context: str = "") -> np.ndarray:
+  def next_probs(self, context: Context = "") -> np.ndarray:
     """Returns the probability of each word of `vocabulary` after <s> and `context`."""
-    return self.scorer.distribution(self.reader.context(context))
+    return self.document().next_probs(context)
 
   def next_words(
-    self, context: str = "", prefix: str = "", top: int = 10
+    self, context: Context = "", prefix: str = "", top: int = 10
   ) -> list[generate.Prediction]:
     """Returns the likeliest (word, probability) pairs after <s> and `context`.
 

@@ -39,7 +39,7 @@ class Document:
     self.past = None
     return self
 
-  def _context(self, words: str) -> Text:
+  def _context(self, words: reader.Context) -> Text:
     return self.model.reader.context(words, self.past)
 
   def score(self, lines: Iterable[str]) -> np.ndarray:
@@ -49,12 +49,13 @@ class Document:
     scores = [self.model.scorer.log_probs(t, range(own, len(t))).sum() for t in texts]
     return np.array(scores) / np.log(10)
 
-  def next_probs(self, context: str = "") -> np.ndarray:
+  def next_probs(self, context: reader.Context = "") -> np.ndarray:
     """As `Model.next_probs`, where `context` opens the document's next line."""
-    return self.model.scorer.distribution(self._context(context))
+    prob_V = self.model.scorer.distribution(self._context(context))
+    return self.model.reader.vocabulary.as_shown(prob_V)
 
   def next_words(
-    self, context: str = "", prefix: str = "", top: int = 10
+    self, context: reader.Context = "", prefix: str = "", top: int = 10
   ) -> list[generate.Prediction]:
     """As `Model.next_words`, where `context` opens the document's next line."""
     generator = generate.Generator(self.model.reader, self.model.scorer)

@@ -13,6 +13,8 @@ def explain(reader: Reader, scorer: Scorer, context: Text, word: str) -> list[Re
   if len(tokens) != 1:
     raise Error(f"{word!r} is not one token. Give one, or </s> for the sentence's end.")
   found = int(reader.vocabulary.ids(tokens)[0])
+  if found < 0 and reader.vocabulary.eos_id is not None:
+    raise Error(f"{word!r} is not one of this model's token ids. Give one, or </s>.")
   context.word_T[-1] = found if found >= BOUNDARY else UNKNOWN
   reasons = scorer.explain(context, reader.vocabulary.words)
   return sorted(reasons, key=lambda reason: (-reason.contribution, -reason.weight))

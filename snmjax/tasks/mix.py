@@ -23,8 +23,7 @@ def mix(named: Sequence[tuple[str, Bundle]], source: sources.Source) -> Bundle:
   """Returns the interpolation of some named models that best predicts a text."""
   _check(named)
   parts = [model for _, model in named]
-  spellings = [part.reader.vocabulary.spelling_B.tobytes() for part in parts]
-  union = Vocabulary.from_spelling(b"".join(spellings))
+  union = _union([part.reader.vocabulary for part in parts])
   reader = Reader(parts[0].reader.tokenizer, union)
   held = reader.read(source)
   if not held.word_T.any():
@@ -40,6 +39,18 @@ def mix(named: Sequence[tuple[str, Bundle]], source: sources.Source) -> Bundle:
     "members": {str(number): part.config for number, part in enumerate(parts, 1)},
   }
   return Bundle(config, reader, _fitted(members, held), training={})
+
+
+def _union(vocabularies: Sequence[Vocabulary]) -> Vocabulary:
+  if all(each.eos_id is None for each in vocabularies):
+    spellings = [each.spelling_B.tobytes() for each in vocabularies]
+    return Vocabulary.from_spelling(b"".join(spellings))
+  if len({(each.size, each.eos_id) for each in vocabularies}) > 1:
+    raise Error(
+      "A model of token ids mixes only with others of the same vocab_size and eos_id. "
+      "Train them all on the same kind of TokenIds."
+    )
+  return vocabularies[0]
 
 
 def _fitted(members: list[Member], held: Text) -> Mixture:

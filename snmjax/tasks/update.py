@@ -12,6 +12,7 @@ from snmjax.runtime.run import Run
 from snmjax.text import corpus, events, reader, sources
 from snmjax.text.events import UNKNOWN, Text
 from snmjax.text.sources import Source, TextLike
+from snmjax.text.token_ids import TokenIds
 from snmjax.text.vocabulary import Vocabulary
 
 
@@ -62,7 +63,8 @@ def _read(
 ) -> tuple[Vocabulary, list[Text]]:
   """Old words keep their ids, because the tables' keys are made of them."""
   settings, old = model.config["text"], model.reader
-  if settings["vocab_file"]:
+  is_ids = any(isinstance(file, TokenIds) for file in files)
+  if settings["vocab_file"] or is_ids or old.vocabulary.eos_id is not None:
     return old.vocabulary, [old.read(file, run) for file in files]
   census = corpus.Census()
   texts = [reader.joined(run, census.passages(file, old.tokenizer)) for file in files]

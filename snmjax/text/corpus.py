@@ -10,7 +10,7 @@ import numpy as np
 from snmjax.errors import Error
 from snmjax.host import arrays, hashing, parallel
 from snmjax.runtime.run import Run
-from snmjax.text import events, reader, scanner, streams
+from snmjax.text import events, reader, scanner, streams, token_ids
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 from snmjax.text.sources import Source
 from snmjax.text.tokenizer import Tokenizer
@@ -189,8 +189,10 @@ def read_corpus(
 ) -> Corpus:
   """Reads the training text once, and chooses its vocabulary by a config's `text`."""
   joiner = events.Joiner(run)
+  vocabulary = token_ids.vocabulary_of(sources, settings)
   if settings["vocab_file"]:
     vocabulary = read_vocabulary(settings["vocab_file"], tokenizer)
+  if vocabulary:
     fixed = reader.Reader(tokenizer, vocabulary)
     spans = [reader.extend(joiner, fixed.passages(source)) for source in sources]
     text = joiner.finish()

@@ -1,7 +1,7 @@
 """Streams a source as passages of word ids."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +9,14 @@ import numpy as np
 from snmjax import progress
 from snmjax.host import parallel
 from snmjax.runtime.run import IN_MEMORY, Run
-from snmjax.text import events
+from snmjax.text import events, token_ids
 from snmjax.text.events import UNKNOWN, Text
 from snmjax.text.sources import Lines, Source
 from snmjax.text.streams import Block
 from snmjax.text.tokenizer import Sentences, Tokenizer
 from snmjax.text.vocabulary import Vocabulary
+
+Context = str | Sequence[int] | np.ndarray  # The start of a sentence, or its token ids.
 
 
 class Passage(NamedTuple):
@@ -125,9 +127,16 @@ class Reader:
       keep_blanks: Gives a blank line an empty sentence, whatever the tokeniser says.
       independent: Makes each sentence a document of its own.
     """
-    sentences = self.tokenizer(block)
-    word_P = self.vocabulary.find(sentences.pieces.key_N)
+    if isinstance(block, token_ids.IdBlock):
+      sentences = block.sentences(self.vocabulary, self.tokenizer.blank_is_sentence)
+      word_P = np.arange(len(self.vocabulary), dtype=np.int32)
+    else:
+      sentences = self.tokenizer(block)
+      word_P = self.vocabulary.find(sentences.pieces.key_N)
     passage = as_passage(sentences, word_P, keep_blanks)
+    if self.vocabulary.eos_id is not None and passage.oov_N.any():
+      token = passage.tokens()[passage.oov_N.argmax()]
+      raise token_ids.not_an_id(block, token, self.vocabulary)
     if not independent:
       return passage
     text = dataclasses.replace(
@@ -142,9 +151,13 @@ class Reader:
     """Returns a whole source."""
     return joined(run, self.passages(source))
 
-  def context(self, words: str, past: Text | None = None) -> Text:
+  def context(self, words: Context, past: Text | None = None) -> Text:
     """Returns any `past`, <s> and `words`, and one event whose word is yet to come."""
-    (block,) = Lines([words]).blocks()
+    size, eos_id = len(self.vocabulary), self.vocabulary.eos_id or 0
+    if isinstance(words, str) or not np.iterable(words):
+      (block,) = Lines([words]).blocks()
+    else:
+      (block,) = token_ids.TokenIds([words], size, eos_id).blocks()
     text = self.passage(block, keep_blanks=True).text
     return past.continued_by(text) if past else text
 

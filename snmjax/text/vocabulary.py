@@ -22,11 +22,14 @@ class Vocabulary:
     spelling_B: The words in UTF-8, each followed by LF.
     slot_Sx2: A hash table from fingerprints to ids, stored so that loading is instant.
     size: V.
+    eos_id: For a caller's token ids, the one that plays </s>. There is then no <unk>,
+      and each id is spelled in decimal and kept, except that this one and 0 swap.
   """
 
   spelling_B: np.ndarray
   slot_Sx2: np.ndarray
   size: int
+  eos_id: int | None = None
 
   @classmethod
   def from_spelling(cls, spelling: bytes) -> "Vocabulary":
@@ -41,6 +44,33 @@ class Vocabulary:
   @classmethod
   def from_words(cls, words: Iterable[str]) -> "Vocabulary":
     return cls.from_spelling("\n".join([*words, ""]).encode())
+
+  @classmethod
+  def of_ids(cls, size: int, eos_id: int) -> "Vocabulary":
+    words = [*map(str, range(size)), ""]
+    words[eos_id], words[0] = "0", "</s>"
+    tokens = scanner.scan("\n".join(words).encode())
+    (numbering := hashing.Numbering(size)).add(tokens.key_N)
+    return cls(tokens.byte_B, arrays.frozen(numbering.slot_Sx2), size, eos_id)
+
+  def swapped(self, id_N: np.ndarray) -> np.ndarray:
+    """Turns the ids that a user sees into the model's own, and back."""
+    eos_id = self.eos_id or 0
+    return np.where((id_N == 0) | (id_N == eos_id), eos_id - id_N, id_N)
+
+  def as_shown(self, value_V: np.ndarray) -> np.ndarray:
+    """Puts a value for each word in the order of the ids that a user sees."""
+    return value_V[self.swapped(np.arange(self.size))] if self.eos_id else value_V
+
+  @functools.cached_property
+  def shown_words(self) -> list[str]:
+    if not self.eos_id:
+      return self.words
+    return self.as_shown(np.array(self.words, object)).tolist()
+
+  @functools.cached_property
+  def pieces(self) -> scanner.Scan:
+    return scanner.scan(self.spelling_B.tobytes())
 
   def __len__(self) -> int:
     return self.size

@@ -74,7 +74,8 @@ def _set_aside(run: Run, corpus: Corpus, config: ConfigDict, phase: float) -> Co
   split = corpus.with_heldout(
     run, settings.max_events, settings.share, settings.block_events, phase
   )
-  if split is not corpus and split.heldout and not config.text.vocab_file:
+  is_closed = config.text.vocab_file or corpus.vocabulary.eos_id is not None
+  if split is not corpus and split.heldout and not is_closed:
     # In new text, a word that the counts lack will arrive as <unk>.
     word_T = split.heldout.word_T
     is_new_V = builder.word_counts(split.text.word_T, len(corpus.vocabulary)) == 0
