@@ -28,6 +28,7 @@ import snmjax
 from snmjax.cli import main
 from snmjax.models.snm import metafeatures
 from snmjax.text import datasets
+from tests import helpers
 
 FENCED = re.compile(
   r"^(?P<mark> *<!-- Not run: .+ -->\n+)?(?P<indent> *)```(?P<language>\w*)\n"
@@ -46,7 +47,6 @@ PLACEHOLDERS = {  # Patterns, and what they stand for.
   "=REFERENCE": "=dev.ref",
   "=/scratch": "=.",
 }
-REGISTRIES = [metafeatures.META_FEATURES]  # What an example adds is taken out again.
 
 # Hands a command's folder, arguments and input to `_serve`, and waits for its output.
 _SNMJAX = """
@@ -200,8 +200,8 @@ def run(page):
   with contextlib.ExitStack() as stack:
     tiny = dict.fromkeys(datasets.CORPORA, tiny_corpus)
     stack.enter_context(mock.patch.dict(datasets.CORPORA, tiny))
-    for registry in REGISTRIES:
-      stack.enter_context(mock.patch.dict(registry))
+    stack.enter_context(mock.patch.dict(metafeatures.META_FEATURES))
+    stack.enter_context(helpers.own_registry())
     for language, code, line, runs in blocks(page):
       if not runs or language not in ("python", "sh"):
         continue

@@ -18,10 +18,9 @@ from tests import helpers
 
 
 @pytest.fixture(autouse=True)
-def own_registry(monkeypatch):
-  for name in ("_offered", "_registered", "_owners"):
-    registry.names(snmjax.Family)  # Entry points are read only once.
-    monkeypatch.setattr(registry, name, dict(getattr(registry, name)))
+def own_registry():
+  with helpers.own_registry():
+    yield
 
 
 @dataclasses.dataclass(frozen=True)

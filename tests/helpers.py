@@ -1,7 +1,10 @@
 """Seeded texts and small conveniences that the tests share."""
 
+import contextlib
+from unittest import mock
+
 import snmjax
-from snmjax.models import family
+from snmjax.models import family, registry
 from snmjax.runtime.run import IN_MEMORY
 from snmjax.testing import TEST, TRAIN, VALID, markov_lines, trained  # noqa: F401
 from snmjax.text import corpus, sources
@@ -26,3 +29,13 @@ def events_of(lines):
     words = ["<s>", *line.split(), "</s>"]
     for at in range(1, len(words)):
       yield tuple(words[:at]), words[at]
+
+
+@contextlib.contextmanager
+def own_registry():
+  """Forgets, at its end, the families and channels that were registered inside it."""
+  registry.names(snmjax.Family)  # Entry points are read only once.
+  with contextlib.ExitStack() as stack:
+    for known in (registry._offered, registry._registered, registry._owners):
+      stack.enter_context(mock.patch.dict(known))
+    yield

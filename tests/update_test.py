@@ -11,6 +11,7 @@ from snmjax.cli import main
 from snmjax.models.gated.channels import counted
 from snmjax.models.gated.channels.counted import Counted
 from snmjax.models.gated.channels.kind import Entry, Materials
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.tasks.update import update
 from snmjax.text import sources
 from tests import helpers
