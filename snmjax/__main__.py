@@ -3,12 +3,12 @@
 import gc
 
 
-def run() -> None:
+def run(*first: str) -> None:
   # Importing makes many objects and no garbage; collecting as usual only slows it.
   gc.set_threshold(200_000)
   from snmjax.cli import main
 
-  main.run()
+  main.run(*first)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The docs' commands and Python run, and their links lead somewhere."""
 
 import ast
+import importlib
 import pathlib
 import re
 import shlex
@@ -49,6 +50,10 @@ def commands(script):
 
 def check_command(arguments):
   name, *rest = arguments
+  if name in main.KENLM_COMMANDS:
+    if rest != ["--help"]:
+      importlib.import_module(f"snmjax.cli.{name}").parser().parsed(rest)
+    return
   _, values = main.define(name)
   if "--help" in rest:  # It needs no flags, but those that it has must exist.
     rest = [word for word in rest if word != "--help"]

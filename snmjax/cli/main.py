@@ -22,6 +22,7 @@ COMMANDS = (
   *("train", "eval", "score", "next", "explain", "sample", "rescore"),
   *("mix", "update", "prune", "export", "info", "data", "experiment"),
 )
+KENLM_COMMANDS = "lmplz", "build_binary"  # These parse KenLM's flags themselves.
 
 
 def _summary(name: str) -> str:
@@ -31,7 +32,8 @@ def _summary(name: str) -> str:
 
 
 def _overview() -> str:
-  rows = "".join(f"  {name:<12}{_summary(name)}\n" for name in COMMANDS)
+  names = *COMMANDS, *KENLM_COMMANDS
+  rows = "".join(f"  {name:<14}{_summary(name)}\n" for name in names)
   return (
     f"Usage: snmjax COMMAND [--flag=value ...]\n\n{rows}\n"
     "`snmjax COMMAND --help` lists a command's flags."
@@ -41,7 +43,8 @@ def _overview() -> str:
 def define(name: str) -> tuple[ModuleType, flags.FlagValues]:
   """Returns a command's module, and its flags before parsing."""
   if name not in COMMANDS:
-    raise Error(f"There is no command {name}. {errors.choices(name, COMMANDS)}")
+    known = errors.choices(name, (*COMMANDS, *KENLM_COMMANDS))
+    raise Error(f"There is no command {name}. {known}")
   command = importlib.import_module(f"snmjax.cli.{name}")
   values = flags.FlagValues()
   command.define(values)
@@ -72,6 +75,13 @@ def _dispatch(arguments: Sequence[str]) -> None:
     from importlib import metadata
 
     print(f"snmjax {metadata.version('snmjax')}")
+  elif name in KENLM_COMMANDS:
+    command = importlib.import_module(f"snmjax.cli.{name}")
+    progress.log.setLevel(logging.INFO)
+    if options.HELP.intersection(rest):
+      print(command.parser().format_help(), end="")
+    else:
+      command.main(rest)
   else:
     command, values = define(name)
     if options.HELP.intersection(rest):
@@ -118,13 +128,13 @@ def _terminate(*_: object) -> NoReturn:
   raise Terminated
 
 
-def run() -> NoReturn:
-  """Runs the command line's command, and ends the process."""
+def run(*first: str) -> NoReturn:
+  """Runs the command line, with any arguments put `first`, and ends the process."""
   if isinstance(sys.stdout, io.TextIOWrapper):
     sys.stdout.reconfigure(encoding="utf-8")
   # As an exception, termination unwinds through the code that removes partial files.
   signal.signal(signal.SIGTERM, _terminate)
-  status = main(sys.argv[1:])
+  status = main([*first, *sys.argv[1:]])
   logging.shutdown()
   sys.stderr.flush()
   # Tearing down LLVM and XLA takes a fifth of a second, and worker threads may be

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Iterator
 
 from snmjax import config, progress
 from snmjax.formats.arpa import writing
@@ -13,6 +14,7 @@ from snmjax.tasks import export_fit
 from snmjax.tasks.export_fit import Settings
 from snmjax.text import sources
 from snmjax.text.sources import TextLike
+from snmjax.text.streams import Block
 
 _USUAL_ORDER = 5  # KenLM is built for orders up to 6, unless told otherwise.
 
@@ -58,6 +60,23 @@ def as_backoff(
 
 def write_arpa(model: Bundle, path: str | os.PathLike) -> None:
   """Writes `as_backoff(model)` to "-" or to a file, which its suffix may compress."""
+  writing.write(model.reader.vocabulary, _for_arpa(model), path)
+
+
+@dataclasses.dataclass
+class AsArpa:
+  """The lines that `write_arpa` would write, as a source."""
+
+  model: Bundle
+  name: str
+
+  def blocks(self) -> Iterator[Block]:
+    levels = _for_arpa(self.model).levels
+    for chunk in writing.chunks(self.model.reader.vocabulary, levels, bytes):
+      yield Block(bytes(chunk), self.name, 1)
+
+
+def _for_arpa(model: Bundle) -> Backoff:
   scorer, tokenizer = as_backoff(model).scorer, model.reader.tokenizer
   assert isinstance(scorer, Backoff)
   if tokenizer.kind != "whitespace" or tokenizer.lowercase:
@@ -67,4 +86,4 @@ def write_arpa(model: Bundle, path: str | os.PathLike) -> None:
       tokenizer.kind,
       ", in lower case" * tokenizer.lowercase,
     )
-  writing.write(model.reader.vocabulary, scorer, path)
+  return scorer

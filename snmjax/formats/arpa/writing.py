@@ -39,29 +39,41 @@ class _Contexts(NamedTuple):
   word_RxK: np.ndarray
 
 
-def write(vocabulary: Vocabulary, model: Backoff, path: str | os.PathLike) -> None:
-  """Writes to "-", or atomically to a file that is compressed if its suffix says so."""
+def write(
+  vocabulary: Vocabulary,
+  model: Backoff,
+  path: str | os.PathLike,
+  comments: str = "",
+  as_lmplz: bool = False,
+) -> None:
+  """Writes to "-", or atomically to a file that is compressed if its suffix says so.
+
+  With `as_lmplz`, <unk> comes first, and <s> has the log probability 0.
+  """
   module = streams.compressor(path)
   encode: Callable[[memoryview], bytes | memoryview] = memoryview
   if module:  # Each chunk is a stream of its own; all four formats allow that.
     encode = functools.partial(module.compress, **_SETTINGS.get(module.__name__, {}))
   stdout = contextlib.nullcontext(sys.stdout.buffer) if path == "-" else None
   with stdout or atomic.replacing(path) as file:
-    chunks = _chunks(vocabulary, model.levels, encode)
-    for chunk in progress.track(chunks, "Writing", "B", size=len):
+    made = chunks(vocabulary, model.levels, encode, comments, as_lmplz)
+    for chunk in progress.track(made, "Writing", "B", size=len):
       file.write(chunk)
 
 
-def _chunks(
+def chunks(
   vocabulary: Vocabulary,
   levels: list[Level],
   encode: Callable[[memoryview], bytes | memoryview],
+  comments: str = "",
+  as_lmplz: bool = False,
 ) -> Iterator[bytes | memoryview]:
+  """Yields the file as runs of whole lines, each put through `encode`."""
   spelling_B = np.append(vocabulary.spelling_B, np.frombuffer(b"<s>\n", np.uint8))
   start_V = np.append(0, np.flatnonzero(spelling_B == _NEWLINE) + 1)
 
   def text(words: str) -> bytes | memoryview:
-    return encode(memoryview(words.encode()))
+    return encode(memoryview(os.fsencode(words)))
 
   def lines(order: int, contexts: _Contexts) -> tuple[bytes | memoryview, _Contexts]:
     level, higher = levels[order - 1], levels[order : order + 1]
@@ -77,14 +89,16 @@ def _chunks(
     longer = _Contexts(row_N.take(kept_M), word_NxK.take(kept_M, axis=0))
     if order == 1:  # BOUNDARY is two lines: <s> has the weight, </s> the probability.
       word_NxK = np.insert(word_NxK, 0, len(start_V) - 2, axis=0)
-      log_prob_N = np.insert(log_prob_N, 0, _LOG_ZERO)
+      log_prob_N = np.insert(log_prob_N, 0, 0 if as_lmplz else _LOG_ZERO)
       log_backoff_N = np.insert(log_backoff_N, 1, 0) if higher else log_backoff_N
+      for column in (word_NxK, log_prob_N, log_backoff_N) if as_lmplz else ():
+        column[:3] = np.roll(column[:3], 1, axis=0)
     line_B = _format(word_NxK, log_prob_N, log_backoff_N, spelling_B, start_V)
     return encode(line_B.data), longer
 
   counts = [level.table.links + (level is levels[0]) for level in levels]
   header = "".join(f"ngram {n}={count}\n" for n, count in enumerate(counts, 1))
-  yield text(f"\\data\\\n{header}")
+  yield text(f"{comments}\\data\\\n{header}")
   parts = [_Contexts(np.zeros(1, np.int64), np.zeros((1, 0), np.int32))]
   for order, level in enumerate(levels, 1):
     yield text(f"\n\\{order}-grams:\n")

@@ -33,7 +33,7 @@ def smooth(
   if config["smoothing"] == "stupid":
     return stupid.estimate(run, orders, counts, **config["stupid"])
   discounts = discounts or estimate_discounts(orders, config)
-  levels = list(map(functools.partial(_discounted, run), orders, discounts, counts))
+  levels = list(map(functools.partial(discounted, run), orders, discounts, counts))
   return Interpolated(levels) if _interpolates(config) else _backed_off(run, levels)
 
 
@@ -74,7 +74,7 @@ def estimate_discounts(
   return discounts
 
 
-def _discounted(
+def discounted(
   run: Run, counted: OrderCounts, discounts: list[float], stored_L: np.ndarray | None
 ) -> Discounted:
   """As in lmplz --prune, what a cut-off drops is left for the shorter context."""

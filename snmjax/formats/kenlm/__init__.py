@@ -1,0 +1,1 @@
+"""Opens and writes KenLM's binary files, whose layout is in `models/kenlm/`."""
