@@ -20,7 +20,7 @@ def _simple(signature: Any, emit: Callable[..., Any]) -> Any:
   def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     values = [
       context.make_array(kind)(context, builder, value).data
-      if isinstance(kind, types.Array)
+      if isinstance(kind, types.Buffer)
       else value
       for kind, value in zip(signature.args, given, strict=True)
     ]
