@@ -27,7 +27,8 @@ if TYPE_CHECKING:
   from snmjax.tasks.prune import prune as prune
   from snmjax.tasks.rescore import rescore as rescore
   from snmjax.tasks.update import update as update
-  from snmjax.text.json_lines import JsonLines as JsonLines
+  from snmjax.text.records.source import JsonLines as JsonLines
+  from snmjax.text.records.source import Records as Records
   from snmjax.text.token_ids import TokenIds as TokenIds
 
 # Each name loads on first use, so that a command pays only for what it needs.
@@ -36,8 +37,9 @@ _MODULES = {
   "Document": "tasks.document",
   "Error": "errors",
   "Family": "models.family",
-  "JsonLines": "text.json_lines",
+  "JsonLines": "text.records.source",
   "Model": "model",
+  "Records": "text.records.source",
   "Resources": "runtime.resources",
   "TokenIds": "text.token_ids",
   "get_config": "models.settings",

@@ -1,7 +1,7 @@
 """The public functions that make a model. They open its resources, and call a task."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from snmjax import config as configs
@@ -30,44 +30,56 @@ def load(path: str | os.PathLike, encoding: str | None = None) -> Model:
 
 
 def train(
-  text: TextLike | Iterable[TextLike],
+  text: TextLike,
   heldout: TextLike | None = None,
   config: str | os.PathLike | Config = configs.DEFAULT,
   overrides: Mapping[str, Any] | None = None,
   encoding: str | None = None,
   resources: Resources | None = None,
+  *,
+  errors: str = "strict",
+  pieces: bool = False,
 ) -> Model:
   """Trains a model.
 
   Args:
-    text: A file, a list of files, or any iterable of lines.
+    text: A file, a folder, a glob, a list of them, or any iterable of lines.
     heldout: Text like that which the model will score. A model that needs some and is
       given none sets blocks of `text` aside, fits on them, and then counts them too.
     config: A named config or family, a Python file with get_config(), or a ConfigDict.
     overrides: Values by dotted key, such as {"order": 3, "text.min_count": 2}.
     encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
     resources: The memory, disk and cluster to use.
+    errors: What a file's line with bad bytes gets: "strict", "replace" or "skip".
+    pieces: Whether the texts are already cut into the pieces of text.tokenizer.
   """
-  files = sources.as_sources(text, encoding)
-  heldout_file = None if heldout is None else sources.as_source(heldout, encoding)
+  files = sources.as_sources(text, encoding, errors)
+  held = None if heldout is None else sources.as_source(heldout, encoding, errors)
   config, resources = (
     settings.resolve(config, overrides or {}),
     resources or Resources(),
   )
   with resources.opened() as run:
-    return Model(**vars(training.train(run, files, heldout_file, config, resources)))
+    return Model(**vars(training.train(run, files, held, config, resources, pieces)))
 
 
 def mix(
-  models: Sequence[ModelLike], heldout: TextLike, encoding: str | None = None
+  models: Sequence[ModelLike],
+  heldout: TextLike,
+  encoding: str | None = None,
+  *,
+  errors: str = "strict",
+  pieces: bool = False,
 ) -> Model:
   """Returns the linear interpolation of some models that best predicts `heldout`.
 
   Args:
     models: Two or more models or their files, with the same tokeniser. The mixture's
       vocabulary is the union of theirs.
-    heldout: A file or some lines that none of them has counted.
-    encoding: That of the file, if it is not UTF-8 and has no byte-order mark.
+    heldout: Files or lines that none of them has counted.
+    encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
+    errors: What a file's line with bad bytes gets: "strict", "replace" or "skip".
+    pieces: Whether the text is already cut into the models' pieces.
   """
-  source = sources.as_source(heldout, encoding)
-  return Model(**vars(mixing.mix(loading.named_models(models), source)))
+  source = sources.as_source(heldout, encoding, errors)
+  return Model(**vars(mixing.mix(loading.named_models(models), source, pieces)))

@@ -10,6 +10,13 @@ class Error(ValueError):
   """Bad input or settings. The message names the cause and the remedy."""
 
 
+class EmptyText(Error):
+  """A text has no words."""
+
+  def __str__(self) -> str:
+    return f"{self.args[0]} is empty: it has no words. Give one sentence a line."
+
+
 class MissingExtension(Error):
   """A model needs a family or a kind of channel that is not registered."""
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from snmjax.files import archive
 from snmjax.formats import stored
-from snmjax.host import parallel
 from snmjax.models.bundle import Bundle
 from snmjax.models.explanation import Reason
-from snmjax.tasks import evaluate, generate, scoring
+from snmjax.tasks import evaluate, filtering, generate, scoring
 from snmjax.tasks.document import Document
 from snmjax.tasks.evaluate import Comparison, Evaluation
-from snmjax.text import json_lines, sources
+from snmjax.text import sources
 from snmjax.text.reader import Context
+from snmjax.text.records.source import Records
 from snmjax.text.sources import TextLike
 
 
@@ -32,13 +32,17 @@ class Model(Bundle):
     return self.reader.vocabulary.shown_words
 
   def evaluate(
-    self, text: TextLike, encoding: str | None = None, details: bool = False
+    self,
+    text: TextLike,
+    encoding: str | None = None,
+    details: bool = False,
+    errors: str = "strict",
   ) -> Evaluation:
-    """Returns the perplexity of a file or of some lines, read in order.
+    """Returns the perplexity of some files or lines, read in order.
 
     With `details`, it looks every n-gram up again, for hit rates by order.
     """
-    source = sources.as_source(text, encoding)
+    source = sources.as_source(text, encoding, errors)
     return evaluate.evaluate(self.reader, self.scorer, source, details)
 
   def compare(
@@ -47,46 +51,71 @@ class Model(Bundle):
     text: TextLike,
     encoding: str | None = None,
     details: bool = False,
+    errors: str = "strict",
   ) -> Comparison:
     """Evaluates this model and another on one text, and tests whether they differ."""
-    source = sources.as_source(text, encoding)
+    source = sources.as_source(text, encoding, errors)
     return evaluate.compare(
       (self.reader, self.scorer), (other.reader, other.scorer), source, details
     )
 
-  def score(self, lines: TextLike, in_order: bool = False) -> np.ndarray:
+  def score(
+    self,
+    lines: TextLike,
+    in_order: bool = False,
+    encoding: str | None = None,
+    errors: str = "strict",
+  ) -> np.ndarray:
     """Returns each line's log10 probability, from <s> through </s>.
 
     Args:
-      lines: Sentences, one sentence, or a pathlib.Path to a file of them.
+      lines: Sentences, one sentence, or files of them as pathlib.Path.
       in_order: Lets a line see those before it, up to a blank one. This matters only to
         models that read across sentences.
+      encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
+      errors: What a line with bad bytes gets. Under "skip", its score is -inf.
     """
-    source = sources.as_source([lines] if isinstance(lines, str) else lines)
+    source = sources.as_sentences(lines, encoding, errors)
     scored = scoring.score_passages(self.reader, self.scorer, source, True, in_order)
-    return np.concatenate([np.zeros(0), *(part.by_sentence() for part in scored)])
+    return np.concatenate([np.zeros(0), *(part.by_line() for part in scored)])
 
-  def score_documents(self, documents: Iterable[str]) -> scoring.Documents:
-    """Returns the figures of `score --field` for strings of one sentence a line."""
-    documents = [documents] if isinstance(documents, str) else list(documents)
+  def score_documents(self, documents: Iterable[str] | Records) -> scoring.Documents:
+    """Returns the figures of `score --field` for each record, or each string.
 
-    def score(span: range) -> scoring.Documents:
-      lines = [json_lines.sentences(documents[number]) for number in span]
-      return scoring.score_documents(self.reader, self.scorer, lines, "the given text")
-
-    parts = parallel.imap(score, parallel.spans(range(len(documents)), 256))
+    A record that is skipped keeps its place, with a log10 probability of -inf.
+    """
+    if not isinstance(documents, Records):
+      sources.require_lines(documents)
+      documents = Records(
+        {"text": [documents] if isinstance(documents, str) else documents}
+      )
+    parts = [
+      figures
+      for member in documents.members
+      for _, figures in filtering.scored(self, member.batches(), member.name)
+    ]
     return scoring.Documents(*np.concatenate([np.zeros((2, 0)), *parts], axis=1))
 
-  def score_tokens(self, text: TextLike, encoding: str | None = None) -> np.ndarray:
+  def score_tokens(
+    self, text: TextLike, encoding: str | None = None, errors: str = "strict"
+  ) -> np.ndarray:
     """Returns the log10 probability of each event that `evaluate` counts."""
-    source = sources.as_source(text, encoding)
+    source = sources.as_source(text, encoding, errors)
     scored = scoring.score_passages(self.reader, self.scorer, source)
     return np.concatenate([np.zeros(0), *(part.log10_N for part in scored)])
 
-  def tokens(self, text: TextLike, encoding: str | None = None) -> list[str]:
+  def tokens(
+    self, text: TextLike, encoding: str | None = None, errors: str = "strict"
+  ) -> list[str]:
     """Returns the events of `score_tokens`: each sentence's tokens, then its </s>."""
-    passages = map(self.reader.passage, sources.as_source(text, encoding).blocks())
+    passages = map(
+      self.reader.passage, sources.as_source(text, encoding, errors).blocks()
+    )
     return [token for passage in passages for token in passage.tokens()]
+
+  def for_pieces(self) -> "Model":
+    """Returns this model for text that is already cut into its pieces."""
+    return dataclasses.replace(self, reader=self.reader.for_pieces())
 
   def unnormalized(self) -> "Model":
     """Returns the variant with raw scores, which are faster, if the model has one."""

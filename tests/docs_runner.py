@@ -21,8 +21,10 @@ import tempfile
 from typing import NamedTuple
 from unittest import mock
 
+import pyarrow
 import pytest
 import treebank
+from pyarrow import parquet
 
 import snmjax
 from snmjax.cli import main
@@ -104,6 +106,9 @@ def write_files(folder):
       # Readers tell a compressed file by its bytes, so gzip stands for every kind.
       is_packed = path.suffix in (".gz", ".zst")
       path.write_bytes(gzip.compress(text.encode()) if is_packed else text.encode())
+  (folder / "shards").mkdir()
+  table = pyarrow.table({"text": test.splitlines()})
+  parquet.write_table(table, folder / "shards" / "000.parquet")
   model = snmjax.train(folder / "train.txt", config="kn5")
   for name in ("model", "old", "new", "news", "wiki"):
     model.save(folder / f"{name}.snm")

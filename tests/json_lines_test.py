@@ -125,10 +125,12 @@ def test_damage_gives_records_or_our_error(tmp_path_factory, data):
   path = tmp_path_factory.getbasetemp() / "damaged.jsonl"
   path.write_bytes(data)
   with contextlib.suppress(snmjax.Error):
-    for records in snmjax.JsonLines(path).records():
-      for record in records:
-        line = record.with_values({"perplexity": "7"})
-        assert json.loads(line) == json.loads(record.line) | {"perplexity": 7}
+    (shard,) = snmjax.JsonLines(path).members
+    with shard.opened() as form:
+      for batch in shard.checked(form.rows(whole=True), form.unit):
+        for stored in batch.rows.stored[: len(batch.documents)]:
+          line = form.rewritten(stored, {"perplexity": "7"})
+          assert json.loads(line) == json.loads(stored[0]) | {"perplexity": 7}
 
 
 def test_a_record_adds_no_empty_sentence_where_blank_lines_are_sentences(tmp_path):

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import lzma
 import os
 import re
@@ -17,14 +18,14 @@ import sentencepiece
 from hypothesis import strategies as st
 
 import snmjax
-from snmjax.text import reader, sources, streams, tokenizer
+from snmjax.text import compression, reader, sources, streams
 from snmjax.text.tokenizer import Tokenizer
 from snmjax.text.vocabulary import Vocabulary
 from tests import helpers
 
 CLEAN = "the café is open\nnaïve 語 🙂 text\nlast line\n"
 WANT = [line.split() for line in CLEAN.splitlines()]
-ZSTD = streams.compressor("name.zst")
+ZSTD = compression.compressor("name.zst")
 
 FORMS = {
   "clean": CLEAN.encode(),
@@ -43,6 +44,8 @@ FORMS = {
   "nfd": unicodedata.normalize("NFD", CLEAN).encode(),
   "blank lines": ("\n" + CLEAN.replace("\n", "\n\n \xa0\n")).encode(),
   "sentence marks": re.sub("(.+)", r"<s> \1 </s>", CLEAN).encode(),
+  "repeated marks": re.sub("(.+)", r"<s> <s> \1 </s> </s>", CLEAN).encode(),
+  "stray cr": CLEAN.replace(" ", "\r", 4).replace("\n", "\r\r\n").encode(),
   "gzip": gzip.compress(CLEAN.encode(), mtime=0),
   "gzip members": b"".join(
     gzip.compress(part, mtime=0) for part in (b"th", CLEAN[2:].encode())
@@ -142,6 +145,62 @@ def test_damaged_text_is_read_or_refused(tmp_path_factory, form, cut, junk):
 def test_bad_bytes_are_refused(data, encoding, message, file_of, any_block_size):
   with pytest.raises(snmjax.Error, match=message):
     sentences_of(file_of(data, encoding))
+
+
+@pytest.mark.parametrize("form", ["gzip", "bz2", "xz", "zstd"])
+def test_every_stream_is_read_or_refused(form, file_of, any_block_size):
+  stream = FORMS[form]
+  assert sentences_of(file_of(stream + bytes(4) + stream + bytes(70_000))) == WANT * 2
+  wrong = stream[:-9] + b"\x55" * 8 + stream[-1:], stream[:3], stream[1:], b"more\n"
+  for later in wrong[form == "zstd" :]:  # This Zstandard frame has no checksum.
+    with pytest.raises(snmjax.Error, match="text cannot be read to its end"):
+      sentences_of(file_of(stream + later))
+
+
+def test_a_long_zstandard_window_is_read_and_its_memory_stated(file_of, caplog):
+  body = CLEAN.encode()
+  block = (len(body) << 3 | 1).to_bytes(3, "little") + body
+  assert sentences_of(file_of(FORMS["zstd"])) == WANT and not caplog.text
+  data = FORMS["zstd"] + bytes.fromhex("28b52ffd00a8") + block
+  assert sentences_of(file_of(data)) == WANT * 2
+  assert re.search(r"2(\.0)? ?G\w* of memory", caplog.text)
+
+
+def test_more_stray_crs_than_lines_get_a_warning(file_of, caplog):
+  assert sentences_of(file_of(b"a\rb\nc\n")) == [["a", "b"], ["c"]] and not caplog.text
+  assert sentences_of(file_of(b"a\rb\rc\n")) == [["a", "b", "c"]]
+  assert "2 other CRs" in caplog.text
+
+
+LONG_LINES = {
+  "words": ({}, "<s> <s> " + "ab  c\u0301d </s> e " * 300 + "</s> </s>"),
+  "bytes": ({"keeps_bytes": True}, "a\xa0b\x01\tc " * 400),
+  "wide spaces": ({}, "語\u3000ab\xa0" * 400),
+  "tags": ({"line_tags": True}, "tag\t" + "a\tb c " * 500),
+  "characters": ({"kind": "chars"}, "ab c <unk> " * 300),
+  "unspaced characters": ({"kind": "chars"}, "語e\u0301<unk>🙂" * 300),
+  "unspaced words": ({"kind": "words"}, "don't,3.5;語。" * 300),
+}
+
+
+@pytest.mark.parametrize("name", LONG_LINES)
+def test_a_long_line_is_read_in_parts_as_it_is_whole(name, file_of, monkeypatch):
+  settings, line = LONG_LINES[name]
+  lines = ["a", line, "", line, "other\tc"]
+  (block,) = sources.Lines(lines).blocks()
+  reading = reader_of(reader_of(**settings).passage(block).tokens(), **settings)
+  want = reading.passage(block).text
+  monkeypatch.setattr(streams, "BLOCK_BYTES", 101)
+  monkeypatch.setattr(streams, "PART_BYTES", 300)
+  for source in file_of(block.data), sources.Lines(lines):
+    assert max(len(part.text) for part in reading.passages(source)) < len(want) / 6
+    np.testing.assert_equal(vars(reading.read(source)), vars(want))
+
+
+def test_an_endless_token_is_refused_from_its_start(monkeypatch):
+  monkeypatch.setattr(streams, "read_bytes", lambda _: itertools.repeat(b"x" * 2**20))
+  with pytest.raises(snmjax.Error, match=r"line 1: a token of .* or more"):
+    reader_of().read(sources.File("-"))
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-16-le", "shift_jis", "utf-8-sig"])
@@ -257,7 +316,7 @@ def test_a_line_of_ten_million_words_is_ordinary(file_of):
 
 
 def test_limits_name_the_line(file_of, monkeypatch):
-  source = file_of(b"a\nb " + b"x" * (tokenizer.MAX_TOKEN_BYTES + 1))
+  source = file_of(b"a\nb " + b"x" * (streams.MAX_TOKEN_BYTES + 1))
   with pytest.raises(snmjax.Error, match="line 2: a token of 1,048,577 bytes"):
     sentences_of(source)
   monkeypatch.setattr(streams, "MAX_LINE_BYTES", 1000)
@@ -292,17 +351,6 @@ def test_history_crosses_blocks_and_stops_at_blank_lines(monkeypatch):
   np.testing.assert_allclose(model.score(lines, in_order=True), want)
   total = want.sum() - want[len(first)]
   assert model.evaluate(lines).log10_prob == pytest.approx(total)
-
-
-def test_a_list_holds_paths_or_lines(tmp_path):
-  (tmp_path / "a").write_text("x\n")
-  present = str(tmp_path / "a")
-  assert [s.name for s in sources.as_sources([present, present])] == [present] * 2
-  (lines,) = sources.as_sources(["see notes.txt", "."])
-  assert sentences_of(lines) == [["see", "notes.txt"], ["."]]
-  for paths in ([present, "mistyped.txt"], ["mistyped.txt.gz"]):
-    with pytest.raises(snmjax.Error, match=r"mistyped\S+ no such file"):
-      sources.as_sources(paths)
 
 
 @pytest.mark.parametrize("text", [[["a", "b"]], [b"a b"], ["\ud800"], 7])

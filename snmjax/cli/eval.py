@@ -6,6 +6,7 @@ snmjax eval --model=model.snm --text=a.txt --text=b.txt --cluster=local
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,9 +16,11 @@ from absl import flags
 
 from snmjax import api
 from snmjax.cli import options, records, report, resources
-from snmjax.errors import Error
+from snmjax.errors import EmptyText, Error
+from snmjax.model import Model
 from snmjax.tasks import scoring
 from snmjax.tasks.evaluate import Comparison, Evaluation
+from snmjax.text import sources
 
 
 def define(values: flags.FlagValues) -> None:
@@ -80,26 +83,33 @@ def _print_comparison(comparison: Comparison, values: flags.FlagValues) -> None:
   report.print_facts(facts, values.json)
 
 
+def _evaluate(model: Model, details: bool, text: records.Input) -> Evaluation | None:
+  try:
+    return model.evaluate(text, details=details)
+  except EmptyText:
+    if text.is_named:
+      raise
+    return None
+
+
 def run(values: flags.FlagValues) -> None:
   if len(values.model) > 2:
     raise Error(f"--model is given {len(values.model)} times; eval takes one or two.")
-  if len(values.model) == 2 and (len(values.text) > 1 or values.cluster):
-    raise Error(
-      "Two models are compared on one --text, with no --cluster. Join the texts, or "
-      "evaluate each model alone."
-    )
-  paths = resources.readable_paths(values, values.text)
-  model, *others = map(api.load, values.model)
-  details = values.details
-  texts = [records.source(values, path) for path in paths]
+  if len(values.model) == 2 and values.cluster:
+    raise Error("Two models are compared with no --cluster. Evaluate each one alone.")
+  resources.check_stdin_once(values.text)
+  texts, details = records.inputs(values, values.text), values.details
+  resources.share(values, texts)
+  model, *others = (options.for_text(values, api.load(path)) for path in values.model)
   if others:
-    _print_comparison(model.compare(others[0], texts[0], details=details), values)
+    _print_comparison(model.compare(others[0], texts, details=details), values)
     return
   with resources.cluster_if_any(values) as run:
-    evaluations = list(
-      run.imap_or_map(lambda text: model.evaluate(text, details=details), texts)
-    )
-  if len(evaluations) == 1:
+    found = list(run.imap_or_map(functools.partial(_evaluate, model, details), texts))
+  sources.require_words(texts, found)
+  names = [text.name for text, each in zip(texts, found, strict=True) if each]
+  evaluations = list(filter(None, found))
+  if len(texts) == 1:
     report.print_facts(_facts(evaluations[0]), values.json)
   else:
-    _print_files(values.text, evaluations, values)
+    _print_files(names, evaluations, values)

@@ -8,14 +8,15 @@ the others, so a back-off model is fitted to them; --text, --order, --contexts a
 --threshold steer only that.
 """
 
+import dataclasses
+
 from absl import flags
 
 from snmjax import api, progress
-from snmjax.cli import options
+from snmjax.cli import options, records
 from snmjax.errors import Error
 from snmjax.tasks import export
 from snmjax.tasks.export_fit import Settings
-from snmjax.text import sources
 
 
 def define(values: flags.FlagValues) -> None:
@@ -40,6 +41,7 @@ def define(values: flags.FlagValues) -> None:
   )
   text = "How many nats a word an unseen n-gram must save, to be listed."
   options.number(values, "threshold", text, Settings.threshold)
+  records.define(values)
   options.encoding(values, "an ARPA --model or of --text")
 
 
@@ -47,15 +49,17 @@ def run(values: flags.FlagValues) -> None:
   if values.arpa is None and values.out is None:
     raise Error("export needs --arpa, --out or both. See `snmjax export --help`.")
   settings = Settings(values.order, values.contexts, values.threshold)
-  text = sources.File(values.text, values.encoding) if values.text else None
-  inputs = [values.model, *filter(None, [values.text])]
+  files = records.inputs(values, [values.text] if values.text else [])
+  inputs = [values.model, *records.paths(files)]
   if values.arpa == values.out:
     raise Error("--out must name a file of its own. Choose another path.")
   if values.arpa not in (None, "-"):
     options.check_output(values.arpa, inputs)
   if values.out is not None:
     options.check_model_output(values.out, inputs)
-  model = export.as_backoff(api.load(values.model, values.encoding), text, settings)
+  model = options.for_text(values, api.load(values.model, values.encoding))
+  model = export.as_backoff(model, files or None, settings)
+  model = dataclasses.replace(model, reader=model.reader.for_pieces(False))
   if values.arpa:
     export.write_arpa(model, values.arpa)
   if values.out:

@@ -6,20 +6,22 @@ snmjax mix --model=news.snm --model=books.arpa --heldout=valid.txt --out=mixed.s
 from absl import flags
 
 from snmjax import api
-from snmjax.cli import options, report
+from snmjax.cli import options, records, report
 
 
 def define(values: flags.FlagValues) -> None:
   options.model(values, "Give two or more.")
   options.required(values, "heldout", "Text like that to be scored, new to the models.")
   options.out(values)
+  records.define(values)
   options.encoding(values)
   options.as_json(values)
 
 
 def run(values: flags.FlagValues) -> None:
-  options.check_model_output(values.out, [values.heldout])
-  model = api.mix(values.model, values.heldout, values.encoding)
+  files = records.inputs(values, [values.heldout])
+  options.check_model_output(values.out, records.paths(files))
+  model = api.mix(values.model, files, pieces=values.pieces)
   model.save(values.out)
   facts = model.scorer.describe()
   facts["members"] = [

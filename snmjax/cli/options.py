@@ -15,10 +15,10 @@ from snmjax.errors import Error
 from snmjax.files import atomic, remote
 from snmjax.model import Model
 from snmjax.tasks.document import Document
-from snmjax.text import sources
+from snmjax.text import cleaning, sources
 
 HELP = {"--help", "-h", "--helpfull"}
-TEXTS = "A text file, a pipe or -, compressed or not. Repeatable."
+TEXTS = "A text file, a folder, a glob, a pipe or -, compressed or not. Repeatable."
 
 _ARPA_NAME = re.compile(r"\.arpa(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
 # A shell leaves ~ alone after =. The flags that take words keep it too.
@@ -85,17 +85,34 @@ def encoding(values: flags.FlagValues, of: str = "the text") -> None:
   string(values, "encoding", f"That of {of}, if it is not UTF-8 and has no mark.")
 
 
+def bad_bytes(values: flags.FlagValues) -> None:
+  text = "What a line with bad bytes, a NUL or an oversized token gets."
+  flags.DEFINE_enum("errors", "strict", cleaning.POLICIES, text, flag_values=values)
+
+
+def pieces(values: flags.FlagValues) -> None:
+  switch(values, "pieces", "The text is already cut into the model's pieces.")
+
+
+def for_text(values: flags.FlagValues, model: Model) -> Model:
+  """Returns the model as `pieces` has it read."""
+  return model.for_pieces() if values.pieces else model
+
+
 def context(values: flags.FlagValues) -> None:
   string(values, "context", "The sentence so far.", "")
   string(values, "document", "A file of the lines before it, for a model with caches.")
   encoding(values)
+  bad_bytes(values)
+  pieces(values)
 
 
 def document(values: flags.FlagValues, model: Model) -> Document:
   """Returns the model's state after the --document of `context`."""
-  if not values.document:
-    return model.document()
-  return model.document().add(sources.File(values.document, values.encoding))
+  state = for_text(values, model).document()
+  if values.document:
+    state.add(sources.as_source(values.document, values.encoding, values.errors))
+  return state
 
 
 def as_json(values: flags.FlagValues) -> None:

@@ -1,37 +1,50 @@
-"""The flags with which a command reads JSON Lines in place of plain text."""
+"""The flags that say how a command's texts are read: as plain text, or as records."""
 
-import re
+from collections.abc import Iterable, Sequence
+from typing import cast
 
 from absl import flags
 
-from snmjax import progress
 from snmjax.cli import options
 from snmjax.errors import Error
 from snmjax.text import sources
-from snmjax.text.json_lines import JsonLines
+from snmjax.text.records.source import Records, Shard
 
-_JSON_NAME = re.compile(r"\.(jsonl?|ndjson)(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
+Input = sources.File | Shard
 
 
 def define(values: flags.FlagValues) -> None:
   options.string(
-    values, "field", "Read JSON Lines, and take this key's string as a document."
+    values,
+    "field",
+    "Read JSON Lines, Parquet, Arrow, CSV or TSV, and take this key or column as a "
+    "document. a.b is the key b within a.",
   )
   options.switch(
     values, "skip_bad", "With --field, report a bad record and go on without it."
   )
+  options.bad_bytes(values)
+  options.pieces(values)
 
 
-def source(values: flags.FlagValues, path: str) -> sources.File | JsonLines:
-  if values.field is not None:
-    return JsonLines(path, values.field, values.encoding, values.skip_bad)
-  if values.skip_bad:
-    raise Error("--skip_bad applies to JSON Lines. Name the text's key with --field.")
-  file = sources.File(path, values.encoding)
-  if _JSON_NAME.search(path):
-    progress.log.warning(
-      "%s is read as plain text, braces and all. For JSON Lines, name the text's key, "
-      "as in --field=text.",
-      path,
+def inputs(values: flags.FlagValues, paths: Sequence[str]) -> list[Input]:
+  """Returns each file that some paths, folders and globs mean."""
+  if values.field is None and values.skip_bad:
+    raise Error(
+      "--skip_bad applies to records: name the text's key with --field. For plain "
+      "text, use --errors=skip."
     )
-  return file
+  found: list[Input] = []
+  for path in paths:
+    if values.field is None:
+      found += cast(
+        list[Input], sources.as_sources(path, values.encoding, values.errors)
+      )
+    else:
+      settings = values.field, values.encoding, values.skip_bad, values.errors
+      found += Records(path, *settings).members
+  return found
+
+
+def paths(files: Iterable[Input]) -> list[str]:
+  return [str(file.path) for file in files]

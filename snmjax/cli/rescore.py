@@ -8,7 +8,7 @@ import dataclasses
 
 from absl import flags
 
-from snmjax import progress
+from snmjax import api, progress
 from snmjax.cli import options, report
 from snmjax.errors import Error
 from snmjax.tasks import rescore
@@ -40,6 +40,7 @@ def define(values: flags.FlagValues) -> None:
     "words of the lists that the model lacks.",
   )
   options.unnormalized(values)
+  options.pieces(values)
   options.encoding(values)
   options.as_json(values)
 
@@ -56,7 +57,7 @@ def _weight(setting: str) -> tuple[str, float]:
 
 def run(values: flags.FlagValues) -> None:
   best, weights, figures = rescore.rescore(
-    values.model,
+    [api.load(path).for_pieces() if values.pieces else path for path in values.model],
     values.nbest,
     values.reference,
     weights=dict(map(_weight, values.weights)),

@@ -9,11 +9,11 @@ from typing import Any
 from absl import flags
 
 from snmjax.cli import options
+from snmjax.cli.records import Input
 from snmjax.errors import Error
 from snmjax.files import remote
 from snmjax.runtime.resources import Resources
 from snmjax.runtime.run import IN_MEMORY
-from snmjax.text import streams
 
 
 def define_cluster(values: flags.FlagValues) -> None:
@@ -45,19 +45,15 @@ def check_stdin_once(paths: Sequence[str]) -> None:
     raise Error("Standard input can be read only once. Give the other text as a file.")
 
 
-def readable_paths(values: flags.FlagValues, paths: Sequence[str]) -> list[str]:
-  """Returns the paths by which the processes that do the work will open some texts."""
-  check_stdin_once(paths)
-  for path in paths:
-    remote.check_readable(path)
-    if values.cluster and not remote.is_file(path):
+def share(values: flags.FlagValues, files: Sequence[Input]) -> None:
+  """Gives some texts the paths by which any workers will open them."""
+  for file in files if values.cluster else ():
+    if not remote.is_file(path := str(file.path)):
       raise Error(
-        f"Workers cannot read {streams.display_name(path)}, which is a pipe. Name a "
-        "file that they share, or leave out --cluster."
+        f"Workers cannot read {file.name}, which is a pipe. Name a file that they "
+        "share, or leave out --cluster."
       )
-  if not values.cluster:
-    return list(paths)
-  return [path if remote.is_url(path) else os.path.realpath(path) for path in paths]
+    file.path = path if remote.is_url(path) else os.path.realpath(path)
 
 
 def from_flags(values: flags.FlagValues, out: str | None = None) -> Resources:

@@ -20,13 +20,14 @@ def define(values: flags.FlagValues) -> None:
   options.integer(values, "max_tokens", text, generate.MAX_TOKENS)
   text = "Below 1 favours likely words, and 0 always takes the likeliest."
   options.number(values, "temperature", text, 1.0)
+  options.pieces(values)
 
 
 def run(values: flags.FlagValues) -> None:
   sampling = generate.Sampling(
     values.count, values.seed, values.temperature, values.top_k, values.max_tokens
   )
-  model = api.load(values.model)
+  model = options.for_text(values, api.load(values.model))
   generator = generate.Generator(model.reader, model.scorer)
   for sentence in generator.sentences(values.prompt, sampling):
     print(sentence)

@@ -2,25 +2,28 @@
 
 echo "the state of the union" | snmjax score --model=model.snm --words
 snmjax score --model=model.snm --text=web.jsonl.gz --field=text --max_perplexity=500
+snmjax score --model=model.snm --text=shards --field=text --out=scored
 snmjax score --model=model.snm --text=a.txt --text=b.txt --cluster=local
 """
 
+import dataclasses
 import functools
 import itertools
 import math
 import sys
 from collections.abc import Iterable, Iterator
 
-import numpy as np
 from absl import flags
 
 from snmjax import api, progress
-from snmjax.cli import options, records, resources
+from snmjax.cli import options, out_folder, records, resources
+from snmjax.cli.records import Input
 from snmjax.errors import Error
-from snmjax.host import parallel
 from snmjax.model import Model
-from snmjax.tasks import scoring
-from snmjax.text.json_lines import JsonLines, Record
+from snmjax.tasks import filtering, scoring
+from snmjax.text.records.delimited import DelimitedForm
+from snmjax.text.records.rows import Form
+from snmjax.text.records.source import Shard
 from snmjax.text.sources import Source
 
 
@@ -39,12 +42,22 @@ def define(values: flags.FlagValues) -> None:
   records.define(values)
   text = "With --field, leave out the records whose perplexity is above this."
   options.number(values, "max_perplexity", text, math.inf)
+  options.string(
+    values,
+    "out",
+    "A folder that gets a file for each input file, of the same name and format. Files "
+    "that are there already are not scored again.",
+  )
+  text = (
+    "In CSV and TSV, put a ' before text that a spreadsheet would run as a formula."
+  )
+  options.switch(values, "escape_formulas", text, on=True)
   options.encoding(values)
   resources.define_cluster(values)
 
 
 def _lines(scored: scoring.Scored, with_words: bool) -> Iterable[str]:
-  totals = map("{:.6f}".format, scored.by_sentence().tolist())
+  totals = map("{:.6f}".format, scored.by_line().tolist())
   if not with_words:
     return totals
   words = list(
@@ -57,56 +70,54 @@ def _lines(scored: scoring.Scored, with_words: bool) -> Iterable[str]:
   )
 
 
-def _scored_records(
-  model: Model, source: JsonLines, max_perplexity: float
-) -> Iterator[list[str]]:
-  """Yields the lines of the records that pass, each with its two figures."""
+@dataclasses.dataclass(frozen=True)
+class _Job:
+  """What is done to each text, here or on a worker."""
 
-  def score(batch: list[Record]) -> tuple[list[str], int]:
-    documents = [record.sentences for record in batch]
-    scores = scoring.score_documents(model.reader, model.scorer, documents, source.name)
-    figures = np.nan_to_num(np.stack(scores, axis=1)).tolist()  # JSON has no infinity.
-    return [
-      record.with_values({"log10_prob": f"{log10:.6f}", "perplexity": f"{figure:.6f}"})
-      for record, (log10, figure) in zip(batch, figures, strict=True)
-      if figure <= max_perplexity
-    ], len(batch)
+  model: Model
+  words: bool
+  in_order: bool
+  max_perplexity: float
+  escape_formulas: bool
 
-  kept = read = 0
-  batches = progress.track(source.records(), "Scoring", " records", size=len)
-  for lines, count in parallel.imap(score, batches):
-    kept, read = kept + len(lines), read + count
-    yield lines
-  if max_perplexity < math.inf:
-    progress.log.info("Kept %d of %d records.", kept, read)
-
-
-def _output(
-  model: Model,
-  words: bool,
-  in_order: bool,
-  max_perplexity: float,
-  source: Source,
-) -> Iterator[str]:
-  """Yields what is printed for one text, a batch of lines at a time."""
-  batches: Iterable[Iterable[str]]
-  if isinstance(source, JsonLines):
-    batches = _scored_records(model, source, max_perplexity)
-  else:
+  def _plain(self, source: Source) -> Iterator[str]:
     passages = scoring.score_passages(
-      model.reader, model.scorer, source, every_line=True, in_order=in_order
+      self.model.reader, self.model.scorer, source, True, self.in_order
     )
-    batches = (_lines(scored, words) for scored in passages)
-  return ("\n".join([*lines, ""]) for lines in batches)
+    return ("\n".join([*_lines(scored, self.words), ""]) for scored in passages)
+
+  def _records(self, shard: Shard, form: Form) -> Iterator[bytes]:
+    if isinstance(form, DelimitedForm):
+      form.escapes_formulas = self.escape_formulas
+    return filtering.filtered(self.model, shard, form, self.max_perplexity)
+
+  def printed(self, is_alone: bool, file: Input) -> Iterator[str]:
+    """Yields what is printed for one text, a batch of lines at a time."""
+    if not isinstance(file, Shard):
+      yield from self._plain(file)
+      return
+    with file.opened() as form:
+      if not form.is_text or (isinstance(form, DelimitedForm) and not is_alone):
+        raise Error(
+          f"{file.name} is a table, and needs an output file of its own. Name a folder "
+          "for it with --out."
+        )
+      yield from map(bytes.decode, self._records(file, form))
+
+  def write(self, job: tuple[Input, str]) -> None:
+    file, target = job
+    if not isinstance(file, Shard):
+      out_folder.write(target, map(str.encode, self._plain(file)), may_compress=True)
+      return
+    with file.opened() as form:
+      out_folder.write(target, self._records(file, form), may_compress=form.is_text)
 
 
 def _check(values: flags.FlagValues) -> None:
   if not values.max_perplexity > 0:
     raise Error(f"--max_perplexity is {values.max_perplexity}; set it above 0.")
   if values.field is None and values["max_perplexity"].present:
-    raise Error(
-      "--max_perplexity filters JSON Lines. Name the text's key with --field."
-    )
+    raise Error("--max_perplexity filters records. Name the text's key with --field.")
   for name in ("words", "in_order"):
     if values.field is not None and values[name].value:
       raise Error(f"--field scores each record alone and whole. Leave out --{name}.")
@@ -114,16 +125,23 @@ def _check(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
   _check(values)
-  paths = resources.readable_paths(values, values.text or ["-"])
-  model = api.load(values.model)
+  resources.check_stdin_once(values.text)
+  files = records.inputs(values, values.text or ["-"])
+  model = options.for_text(values, api.load(values.model))
   if values.unnormalized:
     model = model.unnormalized()
-  texts = [records.source(values, path) for path in paths]
-  output = functools.partial(
-    _output, model, values.words, values.in_order, values.max_perplexity
+  job = _Job(
+    model, values.words, values.in_order, values.max_perplexity, values.escape_formulas
   )
+  left = [] if values.out is None else out_folder.unfinished(values.out, files)
+  resources.share(values, files)
   with resources.cluster_if_any(values) as run:
-    here = itertools.chain.from_iterable(map(output, texts))
-    for text in run.cluster.chain(output, texts) if run.cluster else here:
+    if values.out is not None:
+      written = sum(1 for _ in run.imap_or_map(job.write, left))
+      progress.log.info("Wrote %d files into %s.", written, values.out)
+      return
+    output = functools.partial(job.printed, len(files) == 1)
+    here = itertools.chain.from_iterable(map(output, files))
+    for text in run.cluster.chain(output, files) if run.cluster else here:
       sys.stdout.write(text)
       sys.stdout.flush()  # A program that feeds one line waits for its answer.

@@ -35,13 +35,13 @@ def describe(name: str) -> str:
 
 
 def run(values: flags.FlagValues) -> None:
-  inputs = [*values.train, *filter(None, [values.heldout])]
-  resources.check_stdin_once(inputs)
+  resources.check_stdin_once([*values.train, values.heldout])
   settings = model_settings.resolve(values.config, options.overrides(values))
-  files = [records.source(values, path) for path in inputs]
-  heldout = files.pop() if values.heldout else None
+  files = records.inputs(values, values.train)
+  heldout = records.inputs(values, [values.heldout]) if values.heldout else None
+  inputs = records.paths([*files, *(heldout or [])])
   options.check_model_output(values.out, inputs)
   allowed = resources.from_flags(values, values.out)
   with allowed.opened():  # Writing, too, must stay within the budget.
-    model = api.train(files, heldout, settings, resources=allowed)
+    model = api.train(files, heldout, settings, resources=allowed, pieces=values.pieces)
     options.save(model, values.out)

@@ -20,7 +20,7 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
   resources.check_stdin_once(values.train)
-  options.check_model_output(values.out, values.train)
-  model = api.load(values.model)
-  files = [records.source(values, path) for path in values.train]
+  files = records.inputs(values, values.train)
+  options.check_model_output(values.out, records.paths(files))
+  model = options.for_text(values, api.load(values.model))
   options.save(update.update(model, files), values.out)

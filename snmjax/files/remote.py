@@ -42,6 +42,20 @@ def resolve(url: str) -> tuple[Any, str]:
     return fsspec.core.url_to_fs(url)
 
 
+def listing(url: str, is_pattern: bool) -> list[str] | None:
+  """Returns the files in a store's folder or glob, as its own paths, or else None."""
+  system, inner = resolve(url)
+  with _explained(url):
+    if system.isdir(inner):
+      return system.find(inner)
+    if not is_pattern or system.exists(inner):
+      return None
+    matches = system.glob(inner, detail=True)
+    folders = {path for path, facts in matches.items() if facts["type"] == "directory"}
+    inside = [file for folder in folders for file in system.find(folder)]
+    return list({*matches, *inside} - folders)
+
+
 def open_file(path: str | os.PathLike, mode: str = "rb") -> BinaryIO:
   """Opens a local file or a URL."""
   if not is_url(path):
@@ -86,8 +100,8 @@ def _remedy(missing: str | os.PathLike) -> str:
   name = os.path.basename(missing)
   if " " in name and not os.path.splitext(name)[1][1:].isalnum():
     return "To give the words themselves, pipe them in, or in Python pass a list."
-  if "*" in name or "," in name:
-    return "Patterns and lists are not expanded: give each file on its own."
+  if "," in name:
+    return "A list is not split at its commas: give each file on its own."
   return "Check the path."
 
 

@@ -23,6 +23,8 @@ _MOSES = "id ||| hypothesis ||| features ||| total"
 _SPEECH = "id, score and hypothesis with tabs between"
 _MAX_SCORE = 1e100  # Its square must not overflow.
 _QUOTED = re.compile(r'"(?:[^"]|"")*"')
+# With -t, Moses follows each phrase with its source span; with -tt, its scores too.
+_ALIGNMENT = re.compile(r"(?<!\S)\|\d+-\d+(?:,wa=[^|]*)?\|(?!\S)")
 _HEADING = re.compile(r"(?!nan$|inf$|infinity$)[a-z][\w ()-]*", re.IGNORECASE)
 
 
@@ -36,6 +38,7 @@ class Lists(NamedTuple):
     span_Ux2: Where each list starts and stops among the hypotheses.
     hypotheses: Their words with single spaces between, each list's in the file's order.
     score_HxK: The file's scores; for Moses, the total alone.
+    as_written: The hypotheses before normalising, which is each model's to do or not.
   """
 
   name: str
@@ -44,6 +47,7 @@ class Lists(NamedTuple):
   span_Ux2: np.ndarray
   hypotheses: list[str]
   score_HxK: np.ndarray
+  as_written: list[str]
 
 
 class _Line(NamedTuple):
@@ -59,9 +63,13 @@ class _Entry(NamedTuple):
 
 def _lines(path: str | os.PathLike, encoding: str | None) -> Iterator[_Line]:
   for block in streams.read_blocks(path, encoding):
-    lines = Tokenizer().normalize(block.decode()).split("\n")[:-1]
+    lines = block.decode(streams.NAME_THE_ENCODING).split("\n")[:-1]
     for number, line in enumerate(lines, block.first_line):
-      yield _Line(f"{block.name}, line {number}", line.strip())
+      yield _Line(f"{block.name}, line {number}", line.lstrip("\ufeff").strip(" \t"))
+
+
+def _normal(text: str) -> str:
+  return Tokenizer().normalize(text).strip()
 
 
 def _fields(text: str) -> list[str]:
@@ -78,7 +86,7 @@ def _fields(text: str) -> list[str]:
 
 def _score(field: str, place: str) -> float:
   try:
-    score = float(field.replace("\u2212", "-"))
+    score = float(_normal(field).replace("\u2212", "-"))
   except ValueError:
     score = math.nan
   if not abs(score) < _MAX_SCORE:
@@ -94,7 +102,7 @@ def _moses_entries(lines: list[_Line]) -> Iterator[_Entry]:
     fields = text.split("|||")  # Alignments may follow the total.
     if len(fields) < 4 or not fields[0]:
       raise Error(f"{place} is not like the first line. Write it as {_MOSES}.")
-    yield _Entry(fields[0], fields[1], [_score(fields[3], place)])
+    yield _Entry(fields[0], _ALIGNMENT.sub(" ", fields[1]), [_score(fields[3], place)])
 
 
 def _speech_entries(lines: list[_Line]) -> Iterator[_Entry]:
@@ -125,13 +133,13 @@ def _is_number(field: str) -> bool:
 def read_lists(path: str | os.PathLike, encoding: str | None = None) -> Lists:
   """Reads either form, as the first line shows."""
   name = streams.display_name(path)
-  lines = [line for line in _lines(path, encoding) if line.text]
+  lines = [line for line in _lines(path, encoding) if _normal(line.text)]
   if not lines:
     raise Error(f"{name} is empty. Write each line as {_MOSES}, or as {_SPEECH}.")
   is_moses = "|||" in lines[0].text
   by_id: dict[str, list[_Entry]] = collections.defaultdict(list)
   for entry in (_moses_entries if is_moses else _speech_entries)(lines):
-    by_id[entry.id.strip()].append(entry)
+    by_id[_normal(entry.id)].append(entry)
   entries = [entry for group in by_id.values() for entry in group]
   edges = arrays.offsets(np.array(list(map(len, by_id.values()))))
   return Lists(
@@ -139,8 +147,9 @@ def read_lists(path: str | os.PathLike, encoding: str | None = None) -> Lists:
     is_moses,
     list(by_id),
     np.column_stack([edges[:-1], edges[1:]]),
-    [" ".join(entry.hypothesis.split()) for entry in entries],
+    [" ".join(_normal(entry.hypothesis).split()) for entry in entries],
     np.array([entry.scores for entry in entries]),
+    [entry.hypothesis for entry in entries],
   )
 
 
@@ -152,7 +161,8 @@ def read_references(
   Each line is an id and then its words. For Moses lists that are numbered, lines may
   also have no id, and line n + 1 then belongs to id n.
   """
-  name, lines = streams.display_name(path), list(_lines(path, encoding))
+  name = streams.display_name(path)
+  lines = [_Line(place, _normal(text)) for place, text in _lines(path, encoding)]
   is_numbered = all(re.fullmatch(r"[0-9]{1,18}", key) for key in lists.ids)
   written = [line.text for line in lines if line.text]
   has_tabs = any("\t" in text for text in written)

@@ -26,7 +26,7 @@ class Document:
 
   def add(self, lines: TextLike, encoding: str | None = None) -> "Document":
     """Reads a sentence, some sentences or a pathlib.Path. A blank line resets."""
-    source = sources.as_source([lines] if isinstance(lines, str) else lines, encoding)
+    source = sources.as_sentences(lines, encoding)
     for passage in self.model.reader.passages(source):
       passage = passage.after(self.past)
       self.past = reader.carried_past(passage, self.model.scorer.history)
@@ -44,6 +44,7 @@ class Document:
 
   def score(self, lines: Iterable[str]) -> np.ndarray:
     """Returns each line's log10 probability as the next one. None sees another."""
+    sources.require_lines(lines)
     own = len(self.past) if self.past else 0
     texts = map(self._context, [lines] if isinstance(lines, str) else lines)
     scores = [self.model.scorer.log_probs(t, range(own, len(t))).sum() for t in texts]

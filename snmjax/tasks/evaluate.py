@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax import progress
-from snmjax.errors import Error
+from snmjax.errors import EmptyText, Error
 from snmjax.host import parallel
 from snmjax.models.base import Scorer
 from snmjax.tasks import bootstrap, scoring
@@ -126,7 +126,7 @@ class _Tally:
   def evaluation(self, name: str) -> Evaluation:
     whole = _Sum(*self.blocks.sum_BxK.sum(axis=0).tolist())
     if not whole.events:
-      raise Error(f"{name} is empty: it has no words. Give one sentence a line.")
+      raise EmptyText(name)
     known = _Sum(whole.log10_prob - self._oov_log10, whole.events - self._oov)
     return Evaluation(
       perplexity=whole.perplexity(),

@@ -1,5 +1,7 @@
 """The terms that make up one prediction."""
 
+import re
+
 from snmjax.errors import Error
 from snmjax.models.base import Scorer
 from snmjax.models.explanation import Reason
@@ -9,7 +11,7 @@ from snmjax.text.reader import Reader
 
 def explain(reader: Reader, scorer: Scorer, context: Text, word: str) -> list[Reason]:
   """Returns the terms of P(word | context), largest first. `context` is changed."""
-  tokens = reader.tokenizer.normalize(word).split()
+  tokens = re.findall(r"\S+", reader.tokenizer.normalize(word), re.ASCII)
   if len(tokens) != 1:
     raise Error(f"{word!r} is not one token. Give one, or </s> for the sentence's end.")
   found = int(reader.vocabulary.ids(tokens)[0])

@@ -13,6 +13,8 @@ from snmjax.runtime.resources import Resources
 from snmjax.tasks import export_fit
 from snmjax.tasks.export_fit import Settings
 from snmjax.text import sources
+from snmjax.text.events import UNKNOWN
+from snmjax.text.reader import Reader
 from snmjax.text.sources import TextLike
 from snmjax.text.streams import Block
 
@@ -77,8 +79,15 @@ class AsArpa:
 
 
 def _for_arpa(model: Bundle) -> Backoff:
-  scorer, tokenizer = as_backoff(model).scorer, model.reader.tokenizer
+  scorer = as_backoff(model).scorer
   assert isinstance(scorer, Backoff)
+  _warn_of_spelling(model.reader)
+  return scorer
+
+
+def _warn_of_spelling(reader: Reader) -> None:
+  """Says where another toolkit would read an exported model's words otherwise."""
+  tokenizer = reader.tokenizer
   if tokenizer.kind != "whitespace" or tokenizer.lowercase:
     progress.log.warning(
       "ARPA files hold no text settings. Whatever reads this one must be given text "
@@ -86,4 +95,15 @@ def _for_arpa(model: Bundle) -> Backoff:
       tokenizer.kind,
       ", in lower case" * tokenizer.lowercase,
     )
-  return scorer
+  if reader.respelled:
+    progress.log.warning(
+      "Normalizing changed tokens of the training text, such as %a. A decoder compares "
+      "bytes, and will not find them as they were written. Give it text in NFC with "
+      "plain spaces, or train with --config.text.normalize=false.",
+      reader.respelled,
+    )
+  if reader.vocabulary.ids(["<UNK>"])[0] > UNKNOWN:
+    progress.log.warning(
+      "<UNK> is an ordinary word of this model, but KenLM reads it as <unk>, and will "
+      "give other scores. Write it as <unk> in the training text, and train again."
+    )

@@ -1,6 +1,7 @@
 """The likeliest next words, and random sentences."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from snmjax.errors import Error
 from snmjax.host import parallel
 from snmjax.models.base import Scorer
-from snmjax.tasks import scoring
+from snmjax.tasks import byte_pieces, scoring
 from snmjax.text.events import BOUNDARY, Text
 from snmjax.text.reader import Reader
 from snmjax.text.sources import Lines
@@ -92,6 +93,12 @@ class Generator:
         prefix = SPACE_MARK + prefix.removeprefix(SPACE_MARK)
       word_M = self.reader.vocabulary.starting_with(prefix)
       word_K = word_M[likeliest(prob_V.take(word_M), top)]
+    elif top and self.reader.tokenizer.kind == "sentencepiece":
+      word_K = likeliest(prob_V, top + 256)  # Some of the bytes start no character.
+      ranked = zip(word_K.tolist(), prob_V[word_K].tolist(), strict=True)
+      given = context, self.reader.vocabulary, self.scorer.distribution
+      found = itertools.islice(byte_pieces.completed(ranked, *given), top)
+      return list(itertools.starmap(Prediction, found))
     else:
       word_K = likeliest(prob_V, top)
     words = map(self.reader.vocabulary.words.__getitem__, word_K.tolist())
@@ -107,7 +114,7 @@ class Generator:
       rng = np.random.default_rng([sampling.seed, number])
       tokens = [*typed, *(words[w] for w in self._ending(opening.text, sampling, rng))]
       if self._marks_spaces:
-        return "".join(tokens).replace(SPACE_MARK, " ").strip()
+        return byte_pieces.joined(tokens).replace(SPACE_MARK, " ").strip()
       return " ".join(tokens)
 
     return parallel.imap(sentence, range(sampling.count))

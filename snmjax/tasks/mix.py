@@ -19,13 +19,18 @@ from snmjax.text.tokenizer import Tokenizer
 from snmjax.text.vocabulary import Vocabulary
 
 
-def mix(named: Sequence[tuple[str, Bundle]], source: sources.Source) -> Bundle:
+def mix(
+  named: Sequence[tuple[str, Bundle]], source: sources.Source, pieces: bool = False
+) -> Bundle:
   """Returns the interpolation of some named models that best predicts a text."""
   _check(named)
   parts = [model for _, model in named]
   union = _union([part.reader.vocabulary for part in parts])
-  reader = Reader(parts[0].reader.tokenizer, union)
-  held = reader.read(source)
+  respelled = max(part.reader.respelled for part in parts)
+  reader = Reader(parts[0].reader.tokenizer, union, respelled).for_pieces(False)
+  held = reader.for_pieces(pieces or parts[0].reader.tokenizer.takes_pieces).read(
+    source
+  )
   if not held.word_T.any():
     raise Error(f"{source.name} has no words to fit on. Give one sentence a line.")
   members = [
@@ -68,7 +73,7 @@ def _text_settings(tokenizer: Tokenizer) -> dict[str, Any]:
   return {
     "tokenizer": tokenizer.kind,
     "lowercase": tokenizer.lowercase,
-    "language": tokenizer.language,
+    "language": tokenizer.language if tokenizer.lowercase else None,
     "normalize": not tokenizer.keeps_bytes,
     "blank_lines": "sentence" if tokenizer.blank_is_sentence else "boundary",
     "line_tags": tokenizer.line_tags,

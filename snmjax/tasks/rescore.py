@@ -174,7 +174,7 @@ def _log_probs(model: Bundle, lists: Lists, unknown_words: int | None) -> np.nda
   Reference: Chen, Zhang, Anastasakos and Alleva, Investigation of Sampling Techniques
   for Maximum Entropy Language Modeling Training, Section 5.2.
   """
-  source = sources.Lines(lists.hypotheses, f"the hypotheses of {lists.name}")
+  source = sources.Lines(lists.as_written, f"the hypotheses of {lists.name}")
   log10, unknown, keys, words = [], [], set[int](), 0
   for scored in scoring.score_passages(model.reader, model.scorer, source, True, False):
     passage = scored.passage

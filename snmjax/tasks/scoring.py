@@ -25,6 +25,12 @@ class Scored(NamedTuple):
     start_S = np.append(0, self.passage.end_S)[:-1]
     return np.add.reduceat(self.log10_N, start_S) if len(start_S) else np.zeros(0)
 
+  def by_line(self) -> np.ndarray:
+    """`by_sentence` where every line was scored. One that was skipped gets -inf."""
+    skipped_L = self.passage.sentences.skipped_L
+    log10_L = self.by_sentence()
+    return log10_L if skipped_L is None else np.where(skipped_L, -np.inf, log10_L)
+
 
 class Documents(NamedTuple):
   """The log10 probability and the perplexity of each of some documents."""

@@ -18,6 +18,7 @@ from snmjax.runtime.run import Run
 from snmjax.text import corpus as corpora
 from snmjax.text import overlap
 from snmjax.text.reader import Reader
+from snmjax.text.review import Review
 from snmjax.text.sources import Source
 from snmjax.text.tokenizer import Tokenizer
 
@@ -28,10 +29,12 @@ def train(
   heldout: Source | None,
   config: Config,
   resources: Resources,
+  pieces: bool = False,
 ) -> Bundle:
   """Trains a model from a checked config. `resources` says how to guard the run."""
   family, tokenizer = settings.family_of(config), Tokenizer.from_config(config.text)
-  corpus = corpora.read_corpus(run, files, heldout, tokenizer, config.text)
+  reading, review = dataclasses.replace(tokenizer, takes_pieces=pieces), Review()
+  corpus = corpora.read_corpus(run, files, heldout, reading, config.text, review)
   if heldout is not None:
     corpus = _without_copied_heldout(corpus, heldout.name)
   size, patterns = training_size(corpus.text), family.patterns(config)
@@ -47,7 +50,8 @@ def train(
     run = dataclasses.replace(run, journal=journal)
   assert family.fit
   scorer = family.fit(run, corpus, config)
-  return Bundle(config.to_dict(), Reader(tokenizer, corpus.vocabulary), scorer, size)
+  reader = Reader(tokenizer, corpus.vocabulary, review.respelled)
+  return Bundle(config.to_dict(), reader, scorer, size)
 
 
 def _without_copied_heldout(corpus: corpora.Corpus, name: str) -> corpora.Corpus:

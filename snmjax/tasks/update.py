@@ -1,7 +1,7 @@
 """Adds text to a trained model, without the text that it was trained on."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from snmjax import progress
 from snmjax.errors import Error
@@ -11,13 +11,14 @@ from snmjax.runtime.resources import Resources
 from snmjax.runtime.run import Run
 from snmjax.text import corpus, events, reader, sources
 from snmjax.text.events import UNKNOWN, Text
+from snmjax.text.review import Review
 from snmjax.text.sources import Source, TextLike
 from snmjax.text.token_ids import TokenIds
 from snmjax.text.vocabulary import Vocabulary
 
 
 def update(
-  model: AnyBundle, text: TextLike | Iterable[TextLike], encoding: str | None = None
+  model: AnyBundle, text: TextLike, encoding: str | None = None, errors: str = "strict"
 ) -> AnyBundle:
   """Returns a model that has also counted `text`.
 
@@ -26,10 +27,11 @@ def update(
 
   Args:
     model: One of a family that keeps its counts.
-    text: A file, a list of files, or any iterable of lines.
+    text: Files, or any iterable of lines.
     encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
+    errors: What a file's line with bad bytes gets: "strict", "replace" or "skip".
   """
-  files = sources.as_sources(text, encoding)
+  files, review = sources.as_sources(text, encoding, errors), Review()
   if (updater := family.of(model.scorer).updater) is None:
     raise Error(
       f"A model of the {model.config['family']} family cannot take more text, because "
@@ -38,10 +40,9 @@ def update(
     )
   with Resources().opened() as run:
     add_text = updater(run, model.scorer, model.config)
-    vocabulary, texts = _read(run, model, files)
-    for file, read in zip(files, texts, strict=True):
-      if not read.word_T.any():
-        raise Error(f"{file.name} is empty: it has no words. Give one sentence a line.")
+    vocabulary, texts = _read(run, model, files, review)
+    sources.require_words(files, [read.word_T.any() for read in texts])
+    review.warn(model.reader.tokenizer)
     added = events.concatenate(run, texts)
     size = training_size(added)
     new_words = len(vocabulary) - len(model.reader.vocabulary)
@@ -50,24 +51,30 @@ def update(
       *(f"{number:,}" for number in (*size.values(), new_words)),
     )
     scorer = add_text(added, len(vocabulary))
+  respelled = model.reader.respelled or review.respelled
+  reading = dataclasses.replace(
+    model.reader, vocabulary=vocabulary, respelled=respelled
+  )
   return dataclasses.replace(
     model,
-    reader=dataclasses.replace(model.reader, vocabulary=vocabulary),
+    reader=reading.for_pieces(False),
     scorer=scorer,
     training=model.training | {key: model.training[key] + size[key] for key in size},
   )
 
 
 def _read(
-  run: Run, model: Bundle, files: Sequence[Source]
+  run: Run, model: Bundle, files: Sequence[Source], review: Review
 ) -> tuple[Vocabulary, list[Text]]:
   """Old words keep their ids, because the tables' keys are made of them."""
   settings, old = model.config["text"], model.reader
   is_ids = any(isinstance(file, TokenIds) for file in files)
   if settings["vocab_file"] or is_ids or old.vocabulary.eos_id is not None:
-    return old.vocabulary, [old.read(file, run) for file in files]
+    each = (old.passages(file) for file in files)
+    return old.vocabulary, [reader.joined(run, review.watch(read)) for read in each]
   census = corpus.Census()
-  texts = [reader.joined(run, census.passages(file, old.tokenizer)) for file in files]
+  each = (census.passages(file, old.tokenizer) for file in files)
+  texts = [reader.joined(run, review.watch(read)) for read in each]
   vocabulary, word_U = census.choose(
     settings["min_count"], known=old.vocabulary.spelling_B.tobytes()
   )

@@ -12,7 +12,8 @@ from snmjax.host import arrays, hashing, parallel
 from snmjax.runtime.run import Run
 from snmjax.text import events, reader, scanner, streams, token_ids
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
-from snmjax.text.sources import Source
+from snmjax.text.review import Review
+from snmjax.text.sources import Source, require_words
 from snmjax.text.tokenizer import Tokenizer
 from snmjax.text.vocabulary import MAX_WORDS, RESERVED, Vocabulary
 
@@ -107,7 +108,8 @@ class Census:
 
   def passages(self, source: Source, tokenizer: Tokenizer) -> Iterator[reader.Passage]:
     """Reads a source, with provisional ids for `choose` to translate."""
-    for sentences in parallel.imap(tokenizer, reader.tracked_blocks(source, "Reading")):
+    blocks = reader.tracked_blocks(source, "Reading", cut_for=tokenizer)
+    for sentences in parallel.imap(tokenizer, blocks):
       number_P, new_P = self._numbering.add(sentences.pieces.key_N)
       self._spellings.append(sentences.pieces.spell(new_P))
       if self._numbering.size > MAX_WORDS:
@@ -186,25 +188,28 @@ def read_corpus(
   heldout: Source | None,
   tokenizer: Tokenizer,
   settings: Mapping[str, Any],
+  review: Review | None = None,
 ) -> Corpus:
   """Reads the training text once, and chooses its vocabulary by a config's `text`."""
-  joiner = events.Joiner(run)
+  joiner, review = events.Joiner(run), review or Review()
   vocabulary = token_ids.vocabulary_of(sources, settings)
   if settings["vocab_file"]:
     vocabulary = read_vocabulary(settings["vocab_file"], tokenizer)
   if vocabulary:
     fixed = reader.Reader(tokenizer, vocabulary)
-    spans = [reader.extend(joiner, fixed.passages(source)) for source in sources]
+    spans = [reader.extend(joiner, review.watch(fixed.passages(s))) for s in sources]
     text = joiner.finish()
   else:
     census = Census()
     spans = [
-      reader.extend(joiner, census.passages(source, tokenizer)) for source in sources
+      reader.extend(joiner, review.watch(census.passages(source, tokenizer)))
+      for source in sources
     ]
     vocabulary, word_U = census.choose(settings["min_count"], settings["max_vocab"])
     renumber(text := joiner.finish(), word_U)
-  for source, span in zip(sources, spans, strict=True):
-    _require_words(source, text.word_T[span.start : span.stop])
+  require_words(sources, [text.word_T[s.start : s.stop].any() for s in spans])
+  spans = list(filter(None, spans))
+  review.warn(tokenizer)
   if settings["vocab_file"] and text.word_T.max() <= UNKNOWN:
     raise Error(
       f"text.vocab_file {settings['vocab_file']} has none of the training text's "
@@ -213,10 +218,5 @@ def read_corpus(
   if heldout is None:
     return Corpus(text, vocabulary, spans)
   held = reader.Reader(tokenizer, vocabulary).read(heldout, run)
-  _require_words(heldout, held.word_T)
+  require_words([heldout], [held.word_T.any()])
   return Corpus(text, vocabulary, spans, held)
-
-
-def _require_words(source: Source, word_N: np.ndarray) -> None:
-  if not np.count_nonzero(word_N):
-    raise Error(f"{source.name} is empty: it has no words. Give one sentence a line.")

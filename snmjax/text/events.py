@@ -78,6 +78,17 @@ def _without_past(reach_T: np.ndarray) -> np.ndarray:
   return reach_T
 
 
+def _resumed(text: Text, reach: int, tag: int) -> Text:
+  """Lets a text's first sentence follow an event with this reach and tag."""
+  end_S = np.flatnonzero(text.word_T == BOUNDARY)
+  own = slice(end_S[0] + 1 if len(end_S) else len(text))
+  reach_T, tag_T = text.reach_T.copy(), text.tag_T
+  reach_T[own] = np.minimum(reach_T[own].astype(np.int16) + reach, MAX_REACH)
+  if tag_T is not None:
+    (tag_T := tag_T.copy())[own] = tag
+  return dataclasses.replace(text, reach_T=reach_T, tag_T=tag_T)
+
+
 class Joiner:
   """Joins texts as they come, spilling to disk if need be."""
 
@@ -85,23 +96,27 @@ class Joiner:
     self._words, self._reaches, self._documents, self._tags = (
       workspace.Column(run.space, t) for t in (np.int32, np.uint8, np.int64, np.uint32)
     )
-    self._is_mid_sentence = False
+    self._open: tuple[int, int] | None = None  # An unfinished sentence's reach and tag.
 
   def __len__(self) -> int:
     return len(self._words)
 
   def append(self, text: Text, opens_document: bool = True) -> None:
+    """Unless it opens a document, `text` goes on with any unfinished sentence."""
     if not len(text):
       return
     is_seam = len(self) > 0 and not opens_document
+    if self._open and is_seam:
+      text = _resumed(text, *self._open)
+    elif self._open:
+      text = dataclasses.replace(text, reach_T=_without_past(text.reach_T))
     self._documents.append(text.document_D[is_seam:] + len(self))
     self._words.append(text.word_T)
-    self._reaches.append(
-      _without_past(text.reach_T) if self._is_mid_sentence else text.reach_T
-    )
+    self._reaches.append(text.reach_T)
     if text.tag_T is not None:
       self._tags.append(text.tag_T)
-    self._is_mid_sentence = text.word_T[-1] != BOUNDARY
+    last = int(text.reach_T[-1]), 0 if text.tag_T is None else int(text.tag_T[-1])
+    self._open = None if text.word_T[-1] == BOUNDARY else last
 
   def finish(self) -> Text:
     if not len(self):

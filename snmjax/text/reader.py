@@ -9,7 +9,7 @@ import numpy as np
 from snmjax import progress
 from snmjax.host import parallel
 from snmjax.runtime.run import IN_MEMORY, Run
-from snmjax.text import events, token_ids
+from snmjax.text import events, long_lines, token_ids
 from snmjax.text.events import UNKNOWN, Text
 from snmjax.text.sources import Lines, Source
 from snmjax.text.streams import Block
@@ -63,29 +63,33 @@ def as_passage(
   """Lays sentences out as events, given each piece's id (-1 for none)."""
   piece_N, reach_N, end_S = sentences.piece_T, sentences.reach_T, sentences.end_L
   blank_L, tag_N = sentences.blank_L, None
-  keep_blanks = keep_blanks or sentences.blank_is_sentence
+  divides_L = blank_L & (not sentences.blank_is_sentence)
+  dropped_L = divides_L
+  if sentences.skipped_L is not None:
+    dropped_L = divides_L | sentences.skipped_L
+    divides_L = divides_L & ~sentences.skipped_L
   if sentences.tag_L is not None:
     tag_N = np.repeat(sentences.tag_L, np.diff(end_S, prepend=0))
-  if not keep_blanks and blank_L.any():
+  if drops := not keep_blanks and dropped_L.any():
     kept_N = np.ones(len(piece_N), bool)
-    kept_N[end_S[blank_L] - 1] = False
+    kept_N[end_S[dropped_L] - 1] = False
     piece_N, reach_N = piece_N[kept_N], reach_N[kept_N]
     tag_N = None if tag_N is None else tag_N[kept_N]
-    end_S = end_S - np.cumsum(blank_L)
-  divides_L = blank_L & (not sentences.blank_is_sentence)
-  document_D = np.append(0, end_S[divides_L & (end_S < len(piece_N))])
+    end_S = end_S - np.cumsum(dropped_L)
+  divider_M = end_S[divides_L]
+  document_D = np.append(0, divider_M[divider_M < len(piece_N)])
   document_D = document_D[np.diff(document_D, prepend=-1) > 0]
   word_N = word_P.take(piece_N)
   oov_N = word_N < 0
   word_N[oov_N] = UNKNOWN
   return Passage(
     Text(word_N, reach_N, document_D, tag_N),
-    end_S if keep_blanks else end_S[~blank_L],
+    end_S[~dropped_L] if drops else end_S,
     piece_N,
     oov_N,
     sentences,
-    opens_document=bool(divides_L[0]) and not keep_blanks,
-    closes_document=bool(divides_L[-1]),
+    opens_document=sentences.opens_document or 0 in divider_M[:1],
+    closes_document=len(piece_N) in divider_M[-1:],
   )
 
 
@@ -93,8 +97,8 @@ def extend(joiner: events.Joiner, passages: Iterable[Passage]) -> range:
   """Appends the passages of one source, and returns the events that they became."""
   start, is_closed = len(joiner), True
   for passage in passages:
-    joiner.append(passage.text, is_closed or passage.opens_document)
-    is_closed = passage.closes_document
+    joiner.append(passage.text, is_closed := is_closed or passage.opens_document)
+    is_closed = passage.closes_document or (is_closed and not len(passage.text))
   return range(start, len(joiner))
 
 
@@ -103,8 +107,11 @@ def joined(run: Run, passages: Iterable[Passage]) -> Text:
   return joiner.finish()
 
 
-def tracked_blocks(source: Source, title: str) -> Iterable[Block]:
-  blocks = source.blocks()
+def tracked_blocks(
+  source: Source, title: str, cut_for: Tokenizer | None = None
+) -> Iterable[Block]:
+  """Given a tokeniser, it yields long lines in parts, which only `extend` can join."""
+  blocks = long_lines.blocks(source, cut_for) if cut_for else source.blocks()
   if isinstance(blocks, Sized):
     return blocks
   return progress.track(blocks, title, "B", size=lambda block: len(block.data))
@@ -112,10 +119,19 @@ def tracked_blocks(source: Source, title: str) -> Iterable[Block]:
 
 @dataclasses.dataclass(frozen=True)
 class Reader:
-  """A model's way from text to ids."""
+  """A model's way from text to ids.
+
+  Attributes:
+    respelled: A token of the training text that normalising changed, if there was one.
+  """
 
   tokenizer: Tokenizer
   vocabulary: Vocabulary
+  respelled: str = ""
+
+  def for_pieces(self, takes_pieces: bool = True) -> "Reader":
+    tokenizer = dataclasses.replace(self.tokenizer, takes_pieces=takes_pieces)
+    return dataclasses.replace(self, tokenizer=tokenizer)
 
   def passage(
     self, block: Block, keep_blanks: bool = False, independent: bool = False
@@ -145,7 +161,8 @@ class Reader:
     return passage._replace(text=text, opens_document=True, closes_document=True)
 
   def passages(self, source: Source) -> Iterator[Passage]:
-    return parallel.imap(self.passage, tracked_blocks(source, "Reading"))
+    blocks = tracked_blocks(source, "Reading", cut_for=self.tokenizer)
+    return parallel.imap(self.passage, blocks)
 
   def read(self, source: Source, run: Run = IN_MEMORY) -> Text:
     """Returns a whole source."""

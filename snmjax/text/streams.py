@@ -1,61 +1,68 @@
-"""Reads files and pipes, compressed or not, as blocks of whole UTF-8 lines."""
+"""Reads files and pipes, compressed or not, as blocks of UTF-8 lines."""
 
 import codecs
-import contextlib
-import importlib
 import io
-import lzma
+import itertools
 import os
-import re
 import select
 import stat
-import sys
-import zlib
-from collections.abc import Iterator
-from types import ModuleType
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from snmjax import progress
 from snmjax.errors import Error
 from snmjax.files import remote
+from snmjax.text import compression
 
 BLOCK_BYTES = 1 << 20  # A block and its tokens stay in the processor's cache.
 MAX_LINE_BYTES = 1 << 30
+MAX_TOKEN_BYTES = 1 << 20
+PART_BYTES = 1 << 21  # A line that is read in parts is cut after about this many.
 
-_ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
-_COMPRESSIONS = {  # Suffix: the module, and how its files begin.
-  ".gz": ("gzip", rb"\x1f\x8b"),
-  ".bz2": ("bz2", rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
-  ".xz": ("lzma", rb"\xfd7zXZ\x00"),
-  ".zst": (_ZSTD, rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
-}
-_MAGIC_BYTES = 10
-_BYTE_ORDER_MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first.
+BYTE_ORDER_MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first.
   codecs.BOM_UTF32_LE: "utf-32-le",
   codecs.BOM_UTF32_BE: "utf-32-be",
   codecs.BOM_UTF16_LE: "utf-16-le",
   codecs.BOM_UTF16_BE: "utf-16-be",
   codecs.BOM_UTF8: "utf-8",
 }
-_NAME_THE_ENCODING = (
+NAME_THE_ENCODING = (
   "Name the file's encoding with --encoding (in Python, encoding=), such as "
   "--encoding=cp1252."
 )
+USE_ERRORS = "To go on past such lines, use --errors=replace or --errors=skip."
+
+_CR_SAMPLE_BYTES = 1 << 20
+_AS_BAD_BYTE = "snmjax.as_bad_byte"
+codecs.register_error(_AS_BAD_BYTE, lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
 
 
 class Block(NamedTuple):
-  """Whole lines, each ending in LF. `decode` checks that they are UTF-8."""
+  """Lines, each ending in LF. `decode` checks that they are UTF-8.
+
+  Attributes:
+    blanks_divide: Blank lines end documents, whatever a model says.
+    opens_document: A document opens here, as it does with each of several files.
+    skipped: The lines, counted from 0, that --errors=skip has emptied.
+    resumes: The first line is the rest of the last block's last.
+    is_cut: The last line goes on in the next block; its LF is not the file's.
+  """
 
   data: bytes
   name: str
   first_line: int
-  blanks_divide: bool = False  # Blank lines end documents, whatever a model says.
+  blanks_divide: bool = False
+  opens_document: bool = False
+  skipped: tuple[int, ...] = ()
+  resumes: bool = False
+  is_cut: bool = False
 
   def place(self, offset: int) -> str:
     """Names the file and the line of a byte."""
     line = self.first_line + self.data.count(b"\n", 0, offset)
     return f"{self.name}, line {line}"
 
-  def decode(self, remedy: str = _NAME_THE_ENCODING) -> str:
+  def decode(self, remedy: str = f"{NAME_THE_ENCODING} {USE_ERRORS}") -> str:
     try:
       return self.data.decode()
     except UnicodeDecodeError as error:
@@ -67,12 +74,6 @@ class Block(NamedTuple):
 
 def display_name(path: str | os.PathLike) -> str:
   return "standard input" if path == "-" else os.fspath(path)
-
-
-def compressor(path: str | os.PathLike) -> ModuleType | None:
-  """Returns the module whose `open` suits the path's suffix, if it is compressed."""
-  entry = _COMPRESSIONS.get(os.path.splitext(path)[1].lower())
-  return importlib.import_module(entry[0]) if entry else None
 
 
 class _Rewound(io.RawIOBase):
@@ -105,18 +106,11 @@ class _Rewound(io.RawIOBase):
     return self._may_wait and not select.select([self._rest], [], [], 0)[0]
 
 
-class _Patient(_Rewound):
-  """Fills every read, as the decompressors expect."""
-
-  def _would_wait(self) -> bool:
-    return False
-
-
 def _peek(file: io.FileIO) -> bytes:
   """Reads enough to tell the format. No magic number holds a line end."""
   head = b""
-  while len(head) < _MAGIC_BYTES and not (head.isascii() and b"\n" in head):
-    part = file.read(_MAGIC_BYTES - len(head))
+  while len(head) < compression.MAGIC_BYTES and not (head.isascii() and b"\n" in head):
+    part = file.read(compression.MAGIC_BYTES - len(head))
     if not part:
       break
     head += part
@@ -132,122 +126,160 @@ def _open(path: str | os.PathLike) -> Any:
 def read_bytes(path: str | os.PathLike) -> Iterator[bytes]:
   """Yields a file's bytes, decompressed if their start says so. "-" is stdin."""
   remote.check_readable(path)
-  failures: tuple[type[Exception], ...] = (
-    EOFError,
-    OSError,
-    zlib.error,
-    lzma.LZMAError,
-  )
+  name = display_name(path)
   try:
-    with contextlib.ExitStack() as stack:
-      file = stack.enter_context(_open(path))
-      head = _peek(file)
-      stream: Any = _Rewound(head, file)
-      for module_name, magic in _COMPRESSIONS.values():
-        if re.match(magic, head):
-          module = importlib.import_module(module_name)
-          failures += (getattr(module, "ZstdError", OSError),)
-          stream = stack.enter_context(module.open(_Patient(head, file)))
-      while chunk := stream.read(BLOCK_BYTES):
-        yield chunk
-  except failures as error:
-    raise Error(
-      f"{display_name(path)} cannot be read to its end ({error}). It may be cut short "
-      "or damaged; copy or compress it again."
-    ) from error
+    with _open(path) as file:
+      stream = _Rewound(head := _peek(file), file)
+      if suffix := compression.recognized(head):
+        yield from compression.decompressed(stream.read, suffix, name, BLOCK_BYTES)
+      else:
+        yield from iter(stream.read, b"")
+  except OSError as error:
+    raise compression.unreadable(name, error) from error
 
 
-def _as_utf8(chunks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
-  """Transcodes by the byte-order mark, or else by `encoding`."""
-  head = next(chunks, b"")
-  for mark, marked in _BYTE_ORDER_MARKS.items():
-    if head.startswith(mark):
-      head, encoding = head[len(mark) :], marked
-      break
-  if encoding is None or codecs.lookup(encoding).name == "utf-8":
-    yield head
-    yield from chunks
-    return
-  decoder = codecs.getincrementaldecoder(encoding)()
-  try:
-    yield decoder.decode(head).encode()
-    for chunk in chunks:
-      yield decoder.decode(chunk).encode()
-    yield decoder.decode(b"", final=True).encode()
-  except UnicodeDecodeError as error:
-    # The good part goes first, so that the error is counted at its own line.
-    yield error.object[: error.start].decode(encoding, "replace").encode()
-    raise
-
-
-def _with_lf(chunks: Iterator[bytes]) -> Iterator[bytes]:
-  after_cr = False
-  for chunk in filter(None, chunks):
-    if after_cr and chunk.startswith(b"\n"):
-      chunk = chunk[1:]
-    after_cr = chunk.endswith(b"\r")
-    yield (
-      chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in chunk else chunk
-    )
-
-
-def read_blocks(
-  path: str | os.PathLike, encoding: str | None = None
-) -> Iterator[Block]:
-  """Yields a text file's lines, about a megabyte at a time."""
-  name, line = display_name(path), 1
+def check_encoding(encoding: str | None) -> None:
   try:
     "".encode(encoding or "utf-8")
   except LookupError:
     raise Error(
       f"--encoding={encoding} is not a text encoding. Try cp1252, latin-1 or utf-16."
     ) from None
-  unfinished: list[bytes] = []
-  waiting = 0
+
+
+def as_utf8(
+  chunks: Iterator[bytes], encoding: str | None, is_strict: bool = True
+) -> Iterator[bytes]:
+  """Transcodes by the byte-order mark, or else by `encoding`.
+
+  Unless `is_strict`, what cannot be decoded becomes a byte that is not UTF-8.
+  """
+  check_encoding(encoding)
+  head = next(chunks, b"")
+  for mark, marked in BYTE_ORDER_MARKS.items():
+    if head.startswith(mark):
+      head, encoding = head[len(mark) :], marked
+      break
+  chunks = itertools.chain([head], chunks)
+  if encoding is None or codecs.lookup(encoding).name == "utf-8":
+    yield from chunks
+    return
+  handler = "strict" if is_strict else _AS_BAD_BYTE
   try:
-    for chunk in _with_lf(_as_utf8(read_bytes(path), encoding)):
-      if b"\0" in chunk:
-        raise Error(
-          f"{Block(chunk, name, line).place(chunk.index(0))}: found a NUL byte, so "
-          "this is a binary file and not text. If it is UTF-16 with no byte-order "
-          "mark, pass --encoding=utf-16-le."
-        )
-      cut = chunk.rfind(b"\n") + 1
-      if cut:
-        yield Block(b"".join([*unfinished, memoryview(chunk)[:cut]]), name, line)
+    for text in codecs.iterdecode(chunks, encoding, handler):
+      yield text.encode(errors="surrogateescape")
+  except UnicodeDecodeError as error:
+    # The good part goes first, so that the error is counted at its own line.
+    yield error.object[: error.start].decode(encoding, "replace").encode()
+    raise
+
+
+def ending_in_lf(chunks: Iterator[bytes]) -> Iterator[bytes]:
+  """Turns CRs into LFs if they end the lines: if no LF comes soon after the first."""
+  held, size = [], 0
+  for chunk in chunks:
+    held.append(chunk)
+    size += len(chunk)
+    if b"\n" in chunk:
+      yield from itertools.chain(held, chunks)
+      return
+    if b"\r" not in held[0]:
+      yield held.pop()
+      size = 0
+    elif size > len(held[0]) + _CR_SAMPLE_BYTES:
+      break
+  for chunk in _without_crlf(itertools.chain(held, chunks)):
+    yield chunk.replace(b"\r", b"\n")
+
+
+def _without_crlf(chunks: Iterable[bytes]) -> Iterator[bytes]:
+  held = b""
+  for chunk in chunks:
+    if held or b"\r" in chunk:
+      chunk = (held + chunk).replace(b"\r\n", b"\n")
+      chunk, held = (chunk[:-1], b"\r") if chunk.endswith(b"\r") else (chunk, b"")
+    yield chunk
+  yield held
+
+
+def without_cr(chunks: Iterator[bytes], name: str) -> Iterator[bytes]:
+  """Ends every line in LF alone. Where lines end in LF, any other CR is a space."""
+  strays = ends = 0
+  for chunk in _without_crlf(ending_in_lf(chunks)):
+    if b"\r" in chunk:
+      strays, ends = strays + chunk.count(b"\r"), ends + chunk.count(b"\n")
+      chunk = chunk.replace(b"\r", b" ")
+    yield chunk
+  if strays > ends:
+    progress.log.warning(
+      "%s has lines that end in LF, so its %s other CRs were read as spaces. If they "
+      "end lines too, convert it with `tr '\\r' '\\n'`.",
+      *(name, f"{strays:,}"),
+    )
+
+
+def as_blocks(
+  chunks: Iterable[bytes], name: str, in_parts: bool = False
+) -> Iterator[Block]:
+  """Yields whole lines. With `in_parts`, a long one is cut where a chunk ends."""
+  unfinished: list[bytes] = []
+  line, waiting, resumes = 1, 0, False
+  try:
+    for chunk in chunks:
+      if cut := chunk.rfind(b"\n") + 1:
+        data = b"".join([*unfinished, memoryview(chunk)[:cut]])
+        yield Block(data, name, line, resumes=resumes)
         line += chunk.count(b"\n")
-        unfinished, waiting = [], 0
+        unfinished, waiting, resumes = [], 0, False
       unfinished.append(chunk[cut:])
       waiting += len(chunk) - cut
-      if waiting > MAX_LINE_BYTES:
-        raise Error(
-          f"{name}, line {line} is longer than the limit of {MAX_LINE_BYTES:,} bytes. "
-          "Put one sentence or paragraph on each line."
-        )
+      if in_parts and waiting > PART_BYTES:
+        data = b"".join([*unfinished, b"\n"])
+        yield Block(data, name, line, resumes=resumes, is_cut=True)
+        unfinished, waiting, resumes = [], 0, True
+      check_line_size(waiting, name, line)
+  except _FoundNul as found:
+    line, remedy = line + found.args[0], found.args[1]
+    raise Error(
+      f"{name}, line {line}: found a NUL byte, so this is a binary file and not text. "
+      "If it is UTF-16 with no byte-order mark, pass --encoding=utf-16-le. "
+      f"{remedy}".strip()
+    ) from None
   except UnicodeError as error:
     raise Error(
       f"{name}, line {line} cannot be decoded: {error}. Name the file's true encoding "
-      "with --encoding."
+      f"with --encoding. {USE_ERRORS}"
     ) from None
-  if waiting:
-    yield Block(b"".join([*unfinished, b"\n"]), name, line)
+  if waiting or resumes:
+    yield Block(b"".join([*unfinished, b"\n"]), name, line, resumes=resumes)
 
 
-def verbatim_blocks(path: str | os.PathLike) -> Iterator[Block]:
-  """Yields lines as KenLM reads them: decompressed, and with every byte as it is."""
-  return _whole_lines(read_bytes(path), display_name(path))
+def check_line_size(size: int, name: str, line: int) -> None:
+  if size > MAX_LINE_BYTES:
+    raise Error(
+      f"{name}, line {line} is longer than the limit of {MAX_LINE_BYTES:,} bytes. "
+      "Put one sentence or paragraph on each line."
+    )
 
 
-def _whole_lines(chunks: Iterator[bytes], name: str) -> Iterator[Block]:
-  unfinished: list[bytes] = []
-  line = 1
+class _FoundNul(Exception):
+  """Carries its line within a chunk, and a remedy, to `as_blocks`."""
+
+
+def without_nul(chunks: Iterable[bytes], remedy: str = "") -> Iterator[bytes]:
   for chunk in chunks:
-    if cut := chunk.rfind(b"\n") + 1:
-      yield Block(b"".join([*unfinished, memoryview(chunk)[:cut]]), name, line)
-      line, unfinished = line + chunk.count(b"\n"), []
-    unfinished.append(chunk[cut:])
-  if any(unfinished):
-    yield Block(b"".join([*unfinished, b"\n"]), name, line)
+    if b"\0" in chunk:
+      raise _FoundNul(chunk.count(b"\n", 0, chunk.index(0)), remedy)
+    yield chunk
+
+
+def read_blocks(
+  path: str | os.PathLike, encoding: str | None = None
+) -> Iterator[Block]:
+  """Yields a text file's lines, about a megabyte at a time."""
+  name = display_name(path)
+  chunks = without_cr(as_utf8(read_bytes(path), encoding), name)
+  return as_blocks(without_nul(chunks), name)
 
 
 def read_settings(path: str | os.PathLike) -> str:

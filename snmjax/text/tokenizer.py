@@ -15,16 +15,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax import errors
+from snmjax import errors, progress
 from snmjax.errors import Error
 from snmjax.host import hashing
 from snmjax.host.arguments import I32, I64, U8, U64
 from snmjax.host.native import routine
 from snmjax.text import scanner
 from snmjax.text.events import MAX_REACH
-from snmjax.text.streams import Block
+from snmjax.text.streams import MAX_TOKEN_BYTES, USE_ERRORS, Block
 
-MAX_TOKEN_BYTES = 1 << 20
 KINDS = ("whitespace", "words", "chars")
 SPACE_MARK = "\u2581"  # Stands for the space between words, as in SentencePiece.
 
@@ -51,6 +50,10 @@ class Sentences(NamedTuple):
   blank_L: np.ndarray
   tag_L: np.ndarray | None
   blank_is_sentence: bool
+  skipped_L: np.ndarray | None = None  # The blank lines that stand for skipped ones.
+  opens_document: bool = False
+  # If normalising changed any string: all of them, one a line, before and after.
+  respelled: tuple[str, str] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +64,7 @@ class Tokenizer:
     keeps_bytes: text.normalize=false. Tokens are the bytes between ASCII spaces, which
       need not be UTF-8.
     language: Whose rules `lowercase` follows.
+    takes_pieces: The text is cut into its pieces already.
   """
 
   kind: str = "whitespace"
@@ -70,6 +74,7 @@ class Tokenizer:
   sentencepiece_B: np.ndarray | None = None  # The SentencePiece model's bytes.
   keeps_bytes: bool = False
   language: str | None = None
+  takes_pieces: bool = False
 
   @classmethod
   def from_config(cls, text: Mapping[str, Any]) -> "Tokenizer":
@@ -98,28 +103,42 @@ class Tokenizer:
   def __call__(self, block: Block) -> Sentences:
     tag_L = None
     if self.line_tags:
-      block, tag_L = _split_tags(block)
-    if self.sentencepiece_B is not None:
-      block = block._replace(data=self._encode_pieces(block.decode()))
+      block, tag_L = _split_tags(block, self._errors)
+    if self.sentencepiece_B is not None and not self.takes_pieces:
+      block = block._replace(data=self._encode_pieces(block))
     tokens = scanner.scan(block.data, self.spaces)
     string_N, first_U = hashing.factorize(tokens.key_N)
     try:
-      strings = tokens.spell(first_U).decode(errors=self._errors)
+      written = self._cased(tokens.spell(first_U).decode(errors=self._errors))
     except UnicodeDecodeError:
       block.decode()  # Raises, naming the line.
       raise
-    pieces = scanner.scan(self._split(strings).encode(errors=self._errors) + _SENTINELS)
+    normal = self._composed(written)
+    pieces = scanner.scan(self._split(normal).encode(errors=self._errors) + _SENTINELS)
     _check_lengths(block, tokens, first_U, pieces)
-    layout = _sentences(
-      string_N, tokens.line_end_L, pieces.line_end_L, pieces.key_N, self.kind == "chars"
+    marks_spaces = self.kind == "chars" and not self.takes_pieces
+    layout = _sentences(block, string_N, tokens, pieces, marks_spaces)
+    skipped_L = None
+    if block.skipped:
+      skipped_L = layout[-1] & np.isin(np.arange(len(layout[-1])), block.skipped)
+    return Sentences(
+      pieces,
+      *layout,
+      tag_L,
+      self.blank_is_sentence and not block.blanks_divide,
+      skipped_L,
+      block.opens_document,
+      respelled=None if normal == written else (written, normal),
     )
-    is_sentence = self.blank_is_sentence and not block.blanks_divide
-    return Sentences(pieces, *layout, tag_L, is_sentence)
 
   def normalize(self, text: str) -> str:
-    """Composes accents, turns Unicode spaces into plain ones, and maybe lowercases."""
-    if self.lowercase:
-      text = _lowered(text, self.language)
+    """Maybe lowercases, composes accents, and turns Unicode spaces into plain ones."""
+    return self._composed(self._cased(text))
+
+  def _cased(self, text: str) -> str:
+    return _lowered(text, self.language) if self.lowercase else text
+
+  def _composed(self, text: str) -> str:
     if self.keeps_bytes or text.isascii():
       return text
     text = _UNICODE_SPACES.sub(" ", text.replace("\ufeff", ""))
@@ -130,9 +149,8 @@ class Tokenizer:
     return "surrogateescape" if self.keeps_bytes else "strict"
 
   def _split(self, strings: str) -> str:
-    """Rewrites each line of `strings` as its space-separated pieces."""
-    strings = self.normalize(strings)
-    if self.kind not in _SPLITTERS:
+    """Rewrites each line of normalised strings as its space-separated pieces."""
+    if self.kind not in _SPLITTERS or self.takes_pieces:
       return strings
     import regex  # Unlike re, its \w keeps combining vowels inside their words.
 
@@ -140,9 +158,17 @@ class Tokenizer:
       strings = regex.sub(r"(?<![^ \n])(?!</?s>[ \n])(?=[^ \n])", SPACE_MARK, strings)
     return " ".join(regex.findall(rf"{_SPLITTERS[self.kind]}|\n", strings))
 
-  def _encode_pieces(self, text: str) -> bytes:
+  def _encode_pieces(self, block: Block) -> bytes:
+    text = self.normalize(block.decode())
+    is_cut = 10 * text.count(f" {SPACE_MARK}", 0, 2000) > text.count(" ", 0, 2000)
+    if is_cut and block.first_line == 1:
+      progress.log.warning(
+        "%s looks cut into pieces already, and is being cut again. Pass --pieces (in "
+        "Python, use model.for_pieces()).",
+        block.name,
+      )
     # Odd parts are sentence marks, <unk> and line ends, which SentencePiece would cut.
-    parts = re.split(rf"(\n|(?<!\S)(?:{_MARK})(?!\S))", self.normalize(text))
+    parts = re.split(rf"(\n|(?<!\S)(?:{_MARK})(?!\S))", text)
     encoded = self._sentencepiece.encode(parts[::2], out_type=str, num_threads=1)
     parts[::2] = map(" ".join, encoded)
     return " ".join(parts).encode()
@@ -165,8 +191,8 @@ def _lowered(text: str, language: str | None) -> str:
 
 
 def _dotted(letter: str) -> str:
-  *base, accent = unicodedata.normalize("NFD", letter)
-  return "".join([*base, "\u0307", accent])
+  apart = unicodedata.normalize("NFD", letter)
+  return f"{apart[:-1]}\u0307{apart[-1]}"
 
 
 def _load_sentencepiece(proto_B: Any, name: str) -> Any:
@@ -182,43 +208,50 @@ def _load_sentencepiece(proto_B: Any, name: str) -> Any:
   return processor
 
 
-def _split_tags(block: Block) -> tuple[Block, np.ndarray]:
+def _split_tags(block: Block, errors: str) -> tuple[Block, np.ndarray]:
   """Takes what stands before each line's first tab as its tag; 0 means none."""
-  fields = re.findall(r"(?:([^\t\n]*)\t)?(.*\n)", block.decode())
+  text = block.decode() if errors == "strict" else block.data.decode(errors=errors)
+  fields = re.findall(r"(?:([^\t\n]*)\t)?(.*\n)", "\t" * block.resumes + text)
   tags = [unicodedata.normalize("NFC", tag.strip()) for tag, _ in fields]
-  tag_L = np.array([zlib.crc32(tag.encode()) for tag in tags], np.uint32)
-  return block._replace(data="".join(line for _, line in fields).encode()), tag_L
+  tag_L = np.array([zlib.crc32(tag.encode(errors=errors)) for tag in tags], np.uint32)
+  data = "".join(line for _, line in fields).encode(errors=errors)
+  return block._replace(data=data), tag_L
 
 
 def _check_lengths(
   block: Block, tokens: scanner.Scan, first_U: np.ndarray, pieces: scanner.Scan
 ) -> None:
   length_P = pieces.edge_Nx2[:, 1] - pieces.edge_Nx2[:, 0]
-  if length_P.max() > MAX_TOKEN_BYTES:
-    string = np.searchsorted(pieces.line_end_L, length_P.argmax(), side="right")
-    raise Error(
-      f"{block.place(tokens.edge_Nx2[first_U[string], 0])}: a token of "
-      f"{length_P.max():,} bytes is past the limit of {MAX_TOKEN_BYTES:,}. Remove it, "
-      "or split such text with text.tokenizer=chars."
-    )
+  for piece in np.flatnonzero(length_P > MAX_TOKEN_BYTES):
+    string = np.searchsorted(pieces.line_end_L, piece, side="right")
+    start, stop = tokens.edge_Nx2[first_U[string]]
+    if stop - start > MAX_TOKEN_BYTES:  # Not if only normalising made it so.
+      raise Error(
+        f"{block.place(start)}: a token of {length_P[piece]:,} bytes"
+        f"{' or more' * block.is_cut} is past the limit of {MAX_TOKEN_BYTES:,}. Split "
+        f"such text with text.tokenizer=chars. {USE_ERRORS}"
+      )
 
 
 def _sentences(
+  block: Block,
   string_N: np.ndarray,
-  line_end_L: np.ndarray,
-  piece_end_U: np.ndarray,
-  key_P: np.ndarray,
-  trim_space: bool,
+  tokens: scanner.Scan,
+  pieces: scanner.Scan,
+  marks_spaces: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
   """Lays out each line's pieces, less its own marks, and closes it with </s>."""
-  start_U, lines = np.append(np.int32(0), piece_end_U), len(line_end_L)
+  start_U, lines = np.append(np.int32(0), pieces.line_end_L), len(tokens.line_end_L)
   pieces_U = np.diff(start_U)[:-1]  # The last line holds the sentinels.
-  is_cut = pieces_U.max(initial=0) > 1
-  most = lines + (pieces_U.take(string_N).sum() if is_cut else len(string_N))
+  is_split = pieces_U.max(initial=0) > 1
+  most = lines + (pieces_U.take(string_N).sum() if is_split else len(string_N))
   piece_T, reach_T = np.empty(most, np.int32), np.empty(most, np.uint8)
   end_L, blank_L = np.empty(lines, np.int64), np.empty(lines, np.uint8)
-  given = string_N, line_end_L, lines, start_U, key_P, len(key_P), trim_space
-  size = _lay_out(*given, piece_T, reach_T, end_L, blank_L)
+  # A line that was cut at a space keeps that space's mark.
+  trim_from = int(block.resumes and block.data[:1].isspace()) if marks_spaces else lines
+  given = string_N, tokens.line_end_L, lines, start_U, pieces.key_N, len(pieces.key_N)
+  ends = trim_from, block.resumes, block.is_cut
+  size = _lay_out(*given, *ends, piece_T, reach_T, end_L, blank_L)
   return piece_T[:size], reach_T[:size], end_L, blank_L.view(bool)
 
 
@@ -230,7 +263,9 @@ def _lay_out(
   piece_start_U: I32,
   key_P: U64,
   pieces: int,
-  trim_space: int,
+  trim_from: int,
+  resumes: int,
+  is_cut: int,
   piece_T: I32,
   reach_T: U8,
   end_L: I64,
@@ -246,12 +281,13 @@ def _lay_out(
         piece_T[stop] = piece
         stop += 1
       token += 1
-    blank_L[line] = start == stop
-    if start < stop and key_P[piece_T[start]] == key_P[opening]:
+    opens, closes = line > 0 or not resumes, line < lines - 1 or not is_cut
+    blank_L[line] = start == stop and opens and closes
+    while opens and start < stop and key_P[piece_T[start]] == key_P[opening]:
       start += 1
-    if start < stop and key_P[piece_T[stop - 1]] == key_P[closing]:
+    while closes and start < stop and key_P[piece_T[stop - 1]] == key_P[closing]:
       stop -= 1
-    if trim_space and start < stop and key_P[piece_T[start]] == key_P[space]:
+    if line >= trim_from and start < stop and key_P[piece_T[start]] == key_P[space]:
       start += 1
     for i in range(start, stop):
       # A stray </s> becomes <s>, which no vocabulary holds: both are read as <unk>.
@@ -260,6 +296,6 @@ def _lay_out(
       reach_T[size] = min(i - start + 1, MAX_REACH)
       size += 1
     piece_T[size], reach_T[size] = closing, min(stop - start + 1, MAX_REACH)
-    size += 1
+    size += closes
     end_L[line] = size
   return size

@@ -1,6 +1,6 @@
 """The baseline's settings, and the way from text to its models."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -62,7 +62,7 @@ def check(config: ConfigDict, prefix: str = "") -> None:
 
 
 def epochs(
-  text: TextLike | Iterable[TextLike], overrides: Mapping[str, Any] | None = None
+  text: TextLike, overrides: Mapping[str, Any] | None = None
 ) -> Iterator[Model]:
   """Trains a network, and yields it after each epoch. It cannot be saved.
 

@@ -48,7 +48,7 @@ def refuse_foreign(head: bytes, name: str) -> None:
 
 def _cut_at_markers(blocks: Iterable[Block]) -> Iterator[tuple[str, Block]]:
   """Yields (marker, its line) for each marker, and ("", lines) for what is between."""
-  for data, name, line, _ in blocks:
+  for data, name, line, *_ in blocks:
     done = 0
     for match in _MARKER.finditer(data) if b"\\" in data else ():
       start = data.rfind(b"\n", 0, match.start()) + 1

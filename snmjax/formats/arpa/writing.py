@@ -19,7 +19,7 @@ from snmjax.files import atomic
 from snmjax.host import arrays, parallel
 from snmjax.host.native import Int, inlined, kernel
 from snmjax.models.backoff.model import Backoff, Level
-from snmjax.text import streams
+from snmjax.text import compression
 from snmjax.text.events import BOUNDARY
 from snmjax.text.vocabulary import Vocabulary
 
@@ -28,8 +28,6 @@ _DECIMALS = 7  # About what float32 holds.
 _LOG_ZERO = -99.0
 _NUMBER_BYTES = _DECIMALS + 6
 _CHUNK_LINKS = 1 << 15
-# By default gzip stamps the time, and takes five times as long to save 3%.
-_SETTINGS = {"gzip": {"compresslevel": 4, "mtime": 0}, "lzma": {"preset": 2}}
 
 
 class _Contexts(NamedTuple):
@@ -50,10 +48,7 @@ def write(
 
   With `as_lmplz`, <unk> comes first, and <s> has the log probability 0.
   """
-  module = streams.compressor(path)
-  encode: Callable[[memoryview], bytes | memoryview] = memoryview
-  if module:  # Each chunk is a stream of its own; all four formats allow that.
-    encode = functools.partial(module.compress, **_SETTINGS.get(module.__name__, {}))
+  encode = compression.encoder(path)
   stdout = contextlib.nullcontext(sys.stdout.buffer) if path == "-" else None
   with stdout or atomic.replacing(path) as file:
     made = chunks(vocabulary, model.levels, encode, comments, as_lmplz)
