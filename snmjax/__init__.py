@@ -64,7 +64,6 @@ for _name in (
   "glm",
   "maxent",
   "mixture",
-  "packed",
   "plre",
   "snm",
 ):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from snmjax.counts import packing
 from snmjax.files import archive
 from snmjax.formats import stored
 from snmjax.models.bundle import Bundle
@@ -117,6 +118,13 @@ class Model(Bundle):
     """Returns this model for text that is already cut into its pieces."""
     return dataclasses.replace(self, reader=self.reader.for_pieces())
 
+  def static(self) -> "Model":
+    """Returns the model without the channels that remember the text being scored.
+
+    It still sums to one. Repeating a phrase makes it no likelier, as a filter needs.
+    """
+    return dataclasses.replace(self, scorer=self.scorer.static())
+
   def unnormalized(self) -> "Model":
     """Returns the variant with raw scores, which are faster, if the model has one."""
     return dataclasses.replace(self, scorer=self.scorer.unnormalized())
@@ -176,6 +184,7 @@ class Model(Bundle):
       "order": self.config["order"],
       "vocabulary": len(self.reader.vocabulary),
       **{f"training_{key}": value for key, value in self.training.items()},
+      **({"packed": True} if packing.is_compact(self.scorer) else {}),
       **self.scorer.describe(),
       "config": self.config,
     }

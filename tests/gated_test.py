@@ -187,11 +187,11 @@ def test_a_long_line_scores_the_same_however_it_is_cut():
 
 @hypothesis.settings(derandomize=True, deadline=None, max_examples=40)
 @hypothesis.given(st.lists(st.integers(0, 9), max_size=300), st.booleans())
-def test_the_shortcut_agrees_with_the_experts(words, opens_sentence):
+def test_compiled_steps_agree_with_the_experts(words, opens_sentence):
   scorer, text = model_of("gated").scorer, Text.from_words([*words, 0], opens_sentence)
   slow = dataclasses.replace(scorer)
-  vars(slow)["_shortcut"] = None
-  assert scorer._shortcut
+  vars(slow)["is_compiled"] = False
+  assert scorer.is_compiled
   np.testing.assert_allclose(
     scorer.distribution(text), slow.distribution(text), rtol=1e-4
   )

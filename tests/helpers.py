@@ -20,7 +20,7 @@ def corpus_of(lines, heldout=None):
 
 
 def exact_backoff(scorer):
-  return family.of(scorer).backoff_form(IN_MEMORY, scorer)
+  return family.of(scorer).backoff_form(IN_MEMORY, scorer.unpacked(IN_MEMORY))
 
 
 def events_of(lines):

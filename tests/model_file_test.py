@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import snmjax
 from snmjax.files import archive, atomic
 from snmjax.formats import loading, stored
+from snmjax.runtime.run import IN_MEMORY
 from tests import helpers
 
 PREAMBLE = struct.Struct("<8sIIQQ")
@@ -50,7 +51,7 @@ def flipped(data, at, bit):
 def test_the_documented_layout_is_enough_to_read_it(data, written):
   magic, version, _, file_bytes, checksum = PREAMBLE.unpack_from(data)
   header = data[PREAMBLE.size : first_array(data)]
-  assert (magic, version, file_bytes) == (b"\x89SNMJAX\n", 1, len(data))
+  assert (magic, version, file_bytes) == (b"\x89SNMJAX\n", 2, len(data))
   assert checksum == xxhash.xxh3_64_intdigest(data[:24] + header)
   header = json.loads(header)
   vocabulary = header["root"]["fields"]["reader"]["fields"]["vocabulary"]["fields"]
@@ -74,7 +75,8 @@ def test_row_keys_are_the_documented_fingerprints():
     return (state ^ state >> 32) * 0xD6E8FEB86659FD93 & mask | 1
 
   model = snmjax.train(["a b"], config="kn5", overrides={"order": 3})
-  got = [set(table.key_R.tolist()) for table in model.scorer.ngram_tables]
+  tables = model.scorer.unpacked(IN_MEMORY).ngram_tables
+  got = [set(table.key_R.tolist()) for table in tables]
   contexts = [[()], [(0,), (2,), (3,)], [(2, 0), (3, 2)]]
   assert got == [set(map(key, order)) for order in contexts]
 
@@ -139,7 +141,7 @@ def test_scoring_stays_in_bounds_whichever_array_is_noise(data, written):
     (lambda data: b"", "is empty"),
     (lambda data: b"some text\n" * 9, "not an snmjax model"),
     (lambda data: data + b"\n", "is damaged"),
-    (lambda data: data[:8] + b"\x02" + data[9:], "version 2.*Upgrade"),
+    (lambda data: data[:8] + b"\x03" + data[9:], "version 3.*Upgrade"),
   ],
 )
 def test_other_files_are_refused(data, written, change, message):

@@ -1,6 +1,5 @@
 """Pruned and quantised models are small, sound, and close to the original."""
 
-import dataclasses
 import functools
 import itertools
 
@@ -15,7 +14,6 @@ from snmjax.cli import main
 from snmjax.counts import spelling
 from snmjax.features import fingerprints
 from snmjax.models.backoff import graph, pruning
-from snmjax.models.packed import model as packed
 from snmjax.runtime.run import IN_MEMORY
 from snmjax.tasks.prune import prune
 from snmjax.tasks.update import update
@@ -44,7 +42,7 @@ def links(model):
 
 def assert_sound(model, sentences=(*helpers.TRAIN[:4], "w1 unheard w0 w0")):
   testing.assert_sound(model, sentences)
-  tables = model.scorer.ngram_tables
+  tables = model.scorer.unpacked(IN_MEMORY).ngram_tables
   for table, context_RxK in zip(
     tables, spelling.contexts(IN_MEMORY, tables), strict=True
   ):
@@ -73,7 +71,7 @@ def test_keeping_everything_changes_nothing(name):
 @pytest.mark.parametrize("name", ["kn5", "skip"])
 @pytest.mark.parametrize("bits", [None, 8])
 def test_fills_a_size_without_passing_it(name, bits, tmp_path):
-  size = 50_000 if name == "kn5" else 200_000
+  size = 35_000 if name == "kn5" else 200_000
   prune(trained(name), size=size, quantize_bits=bits).save(tmp_path / "m.snm")
   assert 0.85 * size < (tmp_path / "m.snm").stat().st_size <= size
 
@@ -83,7 +81,6 @@ def test_quantising_shrinks_the_file_and_can_be_repeated(tmp_path):
   quantized = prune(trained("kn5"), quantize_bits=6)
   quantized.save(tmp_path / "small")
   assert (tmp_path / "small").stat().st_size < 0.7 * (tmp_path / "whole").stat().st_size
-  assert helpers.exact_backoff(quantized.scorer) is quantized.scorer.unpacked
   assert_sound(prune(quantized, keep=0.2))
 
 
@@ -98,8 +95,9 @@ def test_traffic_is_the_stationary_distribution():
     step_PxP[row, b * size : (b + 1) * size] = prob_V
   pair_VxV = np.linalg.matrix_power(step_PxP, 500)[0].reshape(size, size)
 
-  tables = model.scorer.ngram_tables
-  ngram_L = graph.traffic(IN_MEMORY, graph.build(IN_MEMORY, model.scorer), 3).ngram_L
+  plain = model.scorer.unpacked(IN_MEMORY)
+  tables = plain.ngram_tables
+  ngram_L = graph.traffic(IN_MEMORY, graph.build(IN_MEMORY, plain), 3).ngram_L
   np.testing.assert_allclose(ngram_L[:size], pair_VxV.sum(axis=0), rtol=0.02)
   context_Rx1 = list(spelling.contexts(IN_MEMORY, tables))[1]
   bigram_Lx2 = spelling.ngrams(tables[1], context_Rx1, range(tables[1].rows))
@@ -144,20 +142,6 @@ def test_kneser_ney_cut_down_to_unigrams_regains_word_frequencies():
 def test_any_pruned_model_is_sound(lines, config, order, keep, bits):
   model = snmjax.train(iter(lines), config=config, overrides={"order": order})
   assert_sound(prune(model, keep, quantize_bits=bits), [lines[0], "a b b a"])
-
-
-@hypothesis.settings(derandomize=True, deadline=None)
-@hypothesis.given(st.lists(st.integers(0, 2**32 - 1)), st.booleans())
-def test_integers_survive_packing(values, ascending):
-  value_N = np.array(sorted(values) if ascending else values, np.int64)
-  np.testing.assert_array_equal(packed.Integers.pack(value_N).unpack(), value_N)
-
-
-def test_packing_loses_nothing():
-  model = prune(trained("kn5"), quantize_bits=4)
-  # Fewer bits than the values were rounded to force exceptions.
-  again = dataclasses.replace(model, scorer=packed.pack(model.scorer.unpacked, 3))
-  np.testing.assert_array_equal(again.score(helpers.TRAIN), model.score(helpers.TRAIN))
 
 
 @pytest.mark.parametrize(

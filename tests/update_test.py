@@ -166,7 +166,8 @@ def test_a_gated_model_counts_both_texts(name):
   assert model.evaluate(MORE).perplexity < 0.9 * old.evaluate(MORE).perplexity
   assert model.next_probs(MORE[0]).sum() == pytest.approx(1, abs=1e-5)
   text = model.reader.read(sources.Lines(helpers.TRAIN + MORE))
-  tables = [e for e in model.scorer.words.experts if isinstance(e, Counted)]
+  experts = model.scorer.unpacked(IN_MEMORY).words.experts
+  tables = [e for e in experts if isinstance(e, Counted)]
   assert len(tables) >= 4
   for got in tables[:4]:
     entry = Entry(got.pattern, "counts", tuple(got.statistics))

@@ -28,6 +28,7 @@ def define(values: flags.FlagValues) -> None:
   options.required(values, "text", options.TEXTS, many=True)
   text = "Add each order's hit rate, and the perplexity of its seen and unseen n-grams."
   options.switch(values, "details", text)
+  options.noadapt(values)
   records.define(values)
   options.encoding(values)
   options.as_json(values)
@@ -101,6 +102,8 @@ def run(values: flags.FlagValues) -> None:
   texts, details = records.inputs(values, values.text), values.details
   resources.share(values, texts)
   model, *others = (options.for_text(values, api.load(path)) for path in values.model)
+  if not values.adapt:
+    model, others = model.static(), [other.static() for other in others]
   if others:
     _print_comparison(model.compare(others[0], texts, details=details), values)
     return

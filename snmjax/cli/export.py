@@ -2,10 +2,12 @@
 
 snmjax export --model=model.snm --arpa=model.arpa.gz
 snmjax export --model=model.arpa --out=model.snm
+snmjax export --model=old.snm --out=new.snm
 
 Back-off, SNM and MaxEnt models of word n-grams are written exactly. ARPA cannot hold
 the others, so a back-off model is fitted to them; --text, --order, --contexts and
---threshold steer only that.
+--threshold steer only that. With --out alone, a model file of an older format is
+upgraded, and stays the model that it is.
 """
 
 import dataclasses
@@ -15,6 +17,8 @@ from absl import flags
 from snmjax import api, progress
 from snmjax.cli import options, records
 from snmjax.errors import Error
+from snmjax.files import archive
+from snmjax.formats import loading
 from snmjax.tasks import export
 from snmjax.tasks.export_fit import Settings
 
@@ -27,7 +31,9 @@ def define(values: flags.FlagValues) -> None:
     "The ARPA file to write, or - for standard output. A name that ends in .gz, .bz2, "
     ".xz or .zst is compressed.",
   )
-  options.string(values, "out", "The model file to write, in back-off form.")
+  options.string(
+    values, "out", "The model file to write: in back-off form, or upgraded."
+  )
   text = "Text whose n-grams an approximation lists: best, the training text."
   options.string(values, "text", text)
   text = "The order of an approximation; by default the model's, up to 5."
@@ -57,12 +63,17 @@ def run(values: flags.FlagValues) -> None:
     options.check_output(values.arpa, inputs)
   if values.out is not None:
     options.check_model_output(values.out, inputs)
-  model = options.for_text(values, api.load(values.model, values.encoding))
-  model = export.as_backoff(model, files or None, settings)
+  model = api.load(values.model, values.encoding)
+  is_plain_copy = values.arpa is None and not files and settings == Settings()
+  if is_plain_copy and loading.is_outdated(values.model):
+    export.ready_to_query(model).save(values.out)
+    progress.log.info("Upgraded it to format %s.", archive.VERSION)
+    return
+  model = export.as_backoff(options.for_text(values, model), files or None, settings)
   model = dataclasses.replace(model, reader=model.reader.for_pieces(False))
   if values.arpa:
     export.write_arpa(model, values.arpa)
   if values.out:
-    model.save(values.out)
+    export.ready_to_query(model).save(values.out)
   ngrams = sum(table.links for table in model.scorer.ngram_tables)
   progress.log.info("Wrote %s n-grams.", f"{ngrams:,}")

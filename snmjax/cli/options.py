@@ -81,6 +81,11 @@ def unnormalized(values: flags.FlagValues) -> None:
   switch(values, "unnormalized", text)
 
 
+def noadapt(values: flags.FlagValues) -> None:
+  text = "Use the line and cache channels, which remember the text being scored."
+  switch(values, "adapt", text, on=True)
+
+
 def encoding(values: flags.FlagValues, of: str = "the text") -> None:
   string(values, "encoding", f"That of {of}, if it is not UTF-8 and has no mark.")
 

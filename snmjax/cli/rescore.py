@@ -39,6 +39,7 @@ def define(values: flags.FlagValues) -> None:
     "Divide <unk>'s probability among this many words; by default, among the distinct "
     "words of the lists that the model lacks.",
   )
+  options.noadapt(values)
   options.unnormalized(values)
   options.pieces(values)
   options.encoding(values)
@@ -66,6 +67,7 @@ def run(values: flags.FlagValues) -> None:
     unknown_words=values.unknown_words,
     unnormalized=values.unnormalized,
     encoding=values.encoding,
+    adapt=values.adapt,
   )
   as_flag = ",".join(f"{name}={weight:g}" for name, weight in weights.items())
   facts = dataclasses.asdict(figures) if figures else {"best": best}

@@ -1,7 +1,8 @@
 """Prints each line's log10 probability, from <s> through </s>.
 
 echo "the state of the union" | snmjax score --model=model.snm --words
-snmjax score --model=model.snm --text=web.jsonl.gz --field=text --max_perplexity=500
+snmjax score --model=model.snm --text=web.jsonl.gz --field=text --noadapt \\
+  --max_perplexity=500
 snmjax score --model=model.snm --text=shards --field=text --out=scored
 snmjax score --model=model.snm --text=a.txt --text=b.txt --cluster=local
 """
@@ -38,6 +39,7 @@ def define(values: flags.FlagValues) -> None:
     "Let a line see those before it, up to a blank one. This matters only to models "
     "that read across sentences.",
   )
+  options.noadapt(values)
   options.unnormalized(values)
   records.define(values)
   text = "With --field, leave out the records whose perplexity is above this."
@@ -128,6 +130,13 @@ def run(values: flags.FlagValues) -> None:
   resources.check_stdin_once(values.text)
   files = records.inputs(values, values.text or ["-"])
   model = options.for_text(values, api.load(values.model))
+  if not values.adapt:
+    model = model.static()
+  if values.max_perplexity < math.inf and model.scorer.remembers:
+    progress.log.warning(
+      "This model remembers the text that it scores, so text that repeats itself gets "
+      "a low perplexity and passes --max_perplexity. Add --noadapt to prevent that."
+    )
   if values.unnormalized:
     model = model.unnormalized()
   job = _Job(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax.counts.table import LinkTable
+from snmjax.counts.trie import TrieTable
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.host.native import kernel
@@ -22,19 +23,23 @@ class Match(NamedTuple):
 
 def match(
   pattern: Pattern,
-  table: LinkTable,
+  table: LinkTable | TrieTable,
   text: Text,
   event_N: np.ndarray,
   classes: fingerprints.Classes | None = None,
 ) -> Match:
   """Looks up some ascending int64 events in one table."""
-  if pattern.ngram_order == 1 and table.links and table.word_L[-1] == table.links - 1:
+  last = table.links - 1
+  if pattern.ngram_order == 1 and last >= 0 and table.word_L[last] == last:
     # A row that holds every word needs no search.
     word_N = text.word_T.take(event_N).astype(np.int64)
     word_N[word_N >= table.links] = -1
     return Match(event_N, np.zeros(len(event_N), np.int64), word_N)
-  event_F, key_F = fingerprints.features(pattern, text, event_N, classes)
-  event_F, row_F = _found(event_F, table.find_rows(key_F))
+  if isinstance(table, TrieTable):
+    event_F, row_F = _found(event_N, table.rows_at(text, event_N))
+  else:
+    event_F, key_F = fingerprints.features(pattern, text, event_N, classes)
+    event_F, row_F = _found(event_F, table.find_rows(key_F))
   word_F = fingerprints.targets(pattern, text, event_F, classes)
   return Match(event_F, row_F, table.find_links(row_F, word_F))
 

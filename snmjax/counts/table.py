@@ -1,31 +1,109 @@
 """A sparse matrix from features (rows) to targets, and its batched look-up."""
 
 import dataclasses
-from functools import partial
+import functools
 from typing import Any
 
 import numpy as np
 
+from snmjax.counts import search
 from snmjax.host import arrays, paging, parallel
-from snmjax.host.native import Int, inlined, kernel, prefetch
+from snmjax.host.arguments import Laid, laid
+from snmjax.host.columns import NOTHING, AnyColumn, Field, field_of, offsets_of
+from snmjax.host.native import kernel
 from snmjax.runtime import piecewise
 from snmjax.runtime.run import IN_MEMORY, Run
 
 _ROWS_PER_SLOT = 8
 _PIECE_LINKS = 1 << 18  # As many as are loaded at once.
-_TILE = 256  # Look-ups in flight: enough to hide the latency of memory.
-_AHEAD = 16
-_WINDOW = 6
 _HALF = np.uint64(32)
-_LOW_HALF = np.uint64(0xFFFFFFFF)
+_ANY_TARGET = 1 << 31
 
 
 def offset_type_for(links: int) -> type:
   return np.uint32 if links < 2**32 else np.int64
 
 
+class Searchable:
+  """Rows of links, however a row is found. Its columns may be packed."""
+
+  start_R: AnyColumn
+  word_L: AnyColumn
+  guide_G: np.ndarray | None
+
+  def __getstate__(self) -> dict[str, Any]:
+    # An index holds addresses, which mean nothing in another process.
+    return {name: v for name, v in vars(self).items() if not isinstance(v, Laid)}
+
+  @property
+  def links(self) -> int:
+    return len(self.word_L)
+
+  def span_of(self, row: int) -> slice:
+    """Returns the links of one row."""
+    return slice(int(self.start_R[row]), int(self.start_R[row + 1]))
+
+  def rows_links(self, row_N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the length of each of some rows, 0 for -1, and all of their links."""
+
+    def bounds(row_M: np.ndarray) -> np.ndarray:
+      bound_Mx2 = np.empty((len(row_M), 2), np.int64)
+      search.row_bounds(self._link_index, row_M, len(row_M), bound_Mx2)
+      return bound_Mx2
+
+    row_N = np.ascontiguousarray(row_N, np.int64)
+    bound_Nx2 = paging.read(bounds, [self.start_R], len(self.start_R), row_N)
+    length_N = bound_Nx2[:, 1]
+    link_M = np.empty(length_N.sum() + 2, np.int64)
+    search.list_links(bound_Nx2, len(bound_Nx2), link_M)
+    return length_N, link_M[:-2]
+
+  def link_index(
+    self, targets: int = _ANY_TARGET, of_link: Field = NOTHING
+  ) -> search.LinkIndex:
+    columns = offsets_of(self.start_R), field_of(self.word_L)
+    return search.LinkIndex(*columns, self.links, targets, of_link)
+
+  @functools.cached_property
+  def _guide(self) -> Laid:
+    start_D, word_G = search.guide_starts(self.links), self.guide_G
+    if word_G is None or len(word_G) != start_D[-1]:  # It is small, or of format 1.
+      word_G = guide_of(IN_MEMORY, self.word_L)
+    return laid(search.Guide, (word_G, start_D))
+
+  def link_search(self, index: search.LinkIndex | Laid) -> tuple[Any, ...]:
+    """Returns the routine that finds this table's links, and its last arguments."""
+    if isinstance(self.word_L, np.ndarray) and self.links >= search.FAN:
+      return search.find_links, index, self._guide
+    return search.bisect_links, index
+
+  @functools.cached_property
+  def _link_index(self) -> Laid:
+    return laid(search.LinkIndex, self.link_index())
+
+  def find_links(self, row_N: np.ndarray, word_N: np.ndarray) -> np.ndarray:
+    """Returns the link from each row to its int32 word, or -1. A row may be -1."""
+    routine, *rest = self.link_search(self._link_index)
+
+    def find(row_M: np.ndarray, word_M: np.ndarray) -> np.ndarray:
+      count, link_M = len(row_M), np.empty(len(row_M), np.int64)
+      routine((np.array([count]), np.arange(count), row_M, link_M), word_M, *rest)
+      return link_M
+
+    given = (
+      np.ascontiguousarray(row_N, np.int64),
+      np.ascontiguousarray(word_N, np.int32),
+    )
+    return paging.read(find, (self.start_R, self.word_L), len(self.start_R), *given)
+
+
+def guide_of(run: Run, word_L: np.ndarray) -> np.ndarray:
+  parts = search.guide_words(word_L)
+  return arrays.frozen(run.concatenate(parts, most=len(word_L) // 15 + 256))
+
+
 @dataclasses.dataclass(frozen=True)
-class LinkTable:
+class LinkTable(Searchable):
   """Where the L links of R rows are. Their values are arrays that a family keeps.
 
   Attributes:
@@ -33,12 +111,14 @@ class LinkTable:
     start_R: R + 1 offsets: row r has links start_R[r] to start_R[r + 1].
     word_L: int32 targets, ascending within each row.
     directory_S: The first row of each of S - 1 equal ranges of keys, and then R.
+    guide_G: The `search.Guide` to the targets. If absent, it is made when needed.
   """
 
   key_R: np.ndarray
   start_R: np.ndarray
   word_L: np.ndarray
   directory_S: np.ndarray
+  guide_G: np.ndarray | None = None
 
   @classmethod
   def build(
@@ -51,36 +131,39 @@ class LinkTable:
     return cls(
       key_R,
       arrays.frozen(start_R.astype(offset_type, copy=False)),
-      arrays.frozen(word_L.astype(np.int32, copy=False)),
+      word_L := arrays.frozen(word_L.astype(np.int32, copy=False)),
       arrays.frozen(directory_S),
+      guide_of(run, word_L) if len(word_L) > _PIECE_LINKS else None,
     )
 
   @property
   def rows(self) -> int:
     return len(self.key_R)
 
-  @property
-  def links(self) -> int:
-    return len(self.word_L)
+  @functools.cached_property
+  def row_index(self) -> Laid:
+    columns = (
+      field_of(self.directory_S),
+      len(self.directory_S) - 1,
+      field_of(self.start_R),
+    )
+    return laid(search.RowIndex, (self.key_R, self.rows, *columns))
 
   def find_rows(self, key_N: np.ndarray) -> np.ndarray:
     """Returns the row of each key, or -1."""
-    over = self.key_R, self.directory_S
-    return paging.read(partial(_find_rows, *over, self.start_R), over, 2**64, key_N)
 
-  def find_links(self, row_N: np.ndarray, word_N: np.ndarray) -> np.ndarray:
-    """Returns the link from each row to its int32 word, or -1. A row may be -1."""
-    over = self.start_R, self.word_L
-    return paging.read(partial(_find_links, *over), over, self.rows, row_N, word_N)
+    def find(key_M: np.ndarray) -> np.ndarray:
+      row_M = np.empty(len(key_M), np.int64)
+      search.find_rows(np.array([len(key_M)]), self.row_index, key_M, row_M)
+      return row_M
+
+    over = self.key_R, self.directory_S
+    return paging.read(find, over, 2**64, np.ascontiguousarray(key_N))
 
   def links_of(self, row_N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lists every link of some rows. Returns its index into row_N, and the link."""
-    start_N = np.minimum(self.start_R[row_N], self.links)
-    return arrays.ranges(start_N, np.clip(self.start_R[row_N + 1], start_N, self.links))
-
-  def span_of(self, row: int) -> slice:
-    """Returns the links of one row."""
-    return slice(int(self.start_R[row]), int(self.start_R[row + 1]))
+    length_N, link_M = self.rows_links(row_N)
+    return np.repeat(np.arange(len(row_N)), length_N), link_M
 
   def row_lengths(self) -> np.ndarray:
     return np.diff(self.start_R)
@@ -140,93 +223,6 @@ def _fill_directory(key_R: np.ndarray, directory_S: np.ndarray) -> None:
     directory_S[(((key_R[row] >> _HALF) * slots) >> _HALF) + np.uint64(1)] = row + 1
   for slot in range(1, len(directory_S)):
     directory_S[slot] = max(directory_S[slot], directory_S[slot - 1])
-
-
-@inlined
-def guess_row(directory_S: np.ndarray, rows: int, key: Any) -> Int:
-  """Interpolates within a key's slot. Keys are uniform, so this is a row or two off."""
-  scaled = (key >> _HALF) * np.uint64(len(directory_S) - 1)
-  slot = scaled >> _HALF
-  first = np.uint64(directory_S[slot])
-  length = np.uint64(directory_S[slot + np.uint64(1)]) - first
-  row = first + (((scaled & _LOW_HALF) * length) >> _HALF)
-  return np.int64(min(row, np.uint64(rows - 1)))
-
-
-@inlined
-def settle_row(key_R: np.ndarray, row: int, key: Any) -> int:
-  """Walks from a guess to the key's row, or returns -1."""
-  if len(key_R) >= _WINDOW:  # Counting smaller keys nearby has no branch to mispredict.
-    first = row = min(max(row - _WINDOW // 2, 0), len(key_R) - _WINDOW)
-    for step in range(_WINDOW - 1):
-      row += key_R[np.uint64(first + step)] < key
-  while key_R[np.uint64(row)] > key and row > 0:
-    row -= 1
-  while key_R[np.uint64(row)] < key and row < len(key_R) - 1:
-    row += 1
-  return row if key_R[np.uint64(row)] == key else -1
-
-
-@kernel
-def _find_rows(
-  key_R: np.ndarray, directory_S: np.ndarray, start_R: np.ndarray, key_N: np.ndarray
-) -> np.ndarray:
-  """A pipeline: each stage asks memory for what the next one will need."""
-  row_N = np.full(len(key_N), -1, np.int64)
-  slots, size = np.uint64(len(directory_S) - 1), len(key_N) if len(key_R) else 0
-  for i in range(-2 * _AHEAD, size):
-    if i + 2 * _AHEAD < size:
-      key = key_N[np.uint64(i + 2 * _AHEAD)]
-      prefetch(directory_S, np.int64(((key >> _HALF) * slots) >> _HALF))
-    if 0 <= i + _AHEAD < size:
-      soon = np.uint64(i + _AHEAD)
-      row_N[soon] = guess_row(directory_S, len(key_R), key_N[soon])
-      prefetch(key_R, row_N[soon] - _WINDOW // 2)
-      prefetch(key_R, row_N[soon] + _WINDOW // 2 - 1)
-    if i >= 0:
-      now = np.uint64(i)
-      row_N[now] = settle_row(key_R, row_N[now], key_N[now])
-      prefetch(start_R, row_N[now])
-  return row_N
-
-
-@kernel
-def _find_links(
-  start_R: np.ndarray, word_L: np.ndarray, row_N: np.ndarray, word_N: np.ndarray
-) -> np.ndarray:
-  """Runs a tile of binary searches in lockstep, so that their cache misses overlap."""
-  link_N = np.full(len(row_N), -1, np.int64)
-  length, searching = np.empty(_TILE, np.int64), np.empty(_TILE + 1, np.uint64)
-  for first in range(0, len(row_N), _TILE):
-    row, word = row_N[first : first + _TILE], word_N[first : first + _TILE]
-    link, active = link_N[first : first + _TILE], np.uint64(0)
-    for i in range(len(row)):
-      prefetch(start_R, row[i])
-    for i in range(len(row)):
-      if row[i] < 0:
-        continue
-      start = np.int64(start_R[np.uint64(row[i])])
-      stop: Int = min(np.int64(start_R[np.uint64(row[i] + 1)]), len(word_L))
-      if 0 <= start < stop:  # Offsets are checked because a file may be damaged.
-        # Targets are distinct and ascending, so word w is among the first w + 1.
-        link[i], length[i] = start, min(stop - start, word[i] + 1)
-        prefetch(word_L, start + (length[i] >> 1))
-        searching[active] = i
-        active += np.uint64(length[i] > 1)
-    while active:
-      remaining, active = active, np.uint64(0)
-      for j in range(remaining):
-        k = searching[j]
-        half = length[k] >> 1
-        link[k] += half * (word_L[np.uint64(link[k] + half)] <= word[k])
-        length[k] -= half
-        prefetch(word_L, link[k] + (length[k] >> 1))
-        searching[active] = k
-        active += np.uint64(length[k] > 1)
-    for i in range(len(row)):
-      if link[i] >= 0:
-        link[i] |= -np.int64(word_L[np.uint64(link[i])] != word[i])
-  return link_N
 
 
 @kernel

@@ -11,7 +11,8 @@ import numpy as np
 
 from snmjax.features.pattern import MAX_SENTENCE_SPAN, Pattern
 from snmjax.host import hashing
-from snmjax.host.native import Int, inlined, kernel
+from snmjax.host.arguments import I32, U64
+from snmjax.host.native import Int, inlined, kernel, routine
 from snmjax.text.events import BOUNDARY, Text
 
 # For each number of classes, the int32 class of every word.
@@ -81,11 +82,18 @@ def targets(
 
 def context_keys(context_NxK: np.ndarray) -> np.ndarray:
   """Returns the keys of N spelled-out contexts of K words, oldest word first."""
-  state_N = np.full(len(context_NxK), SEED, np.uint64)
-  for word_N in context_NxK.T[::-1]:
-    hashing.extend_each(state_N, word_N.astype(np.uint64))
-  hashing.finish_each(state_N)
-  return state_N
+  key_N = np.empty(len(context_NxK), np.uint64)
+  _hash_contexts(np.ascontiguousarray(context_NxK, np.int32), *context_NxK.shape, key_N)
+  return key_N
+
+
+@routine
+def _hash_contexts(context_NxK: I32, count: int, words: int, key_N: U64) -> None:
+  for i in range(count):
+    state = np.uint64(SEED)
+    for back in range(1, words + 1):
+      state = hashing.extend(state, context_NxK[(i + 1) * words - back])
+    key_N[i] = hashing.finish(state)
 
 
 @inlined

@@ -18,7 +18,7 @@ from snmjax.files import atomic, remote
 from snmjax.host import paging, parallel
 
 MAGIC = b"\x89SNMJAX\n"
-VERSION = 1
+VERSION = 2
 
 # Magic, version, header bytes, file bytes, and a checksum of these and the header.
 _PREAMBLE = struct.Struct("<8sIIQQ")

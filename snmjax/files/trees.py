@@ -11,11 +11,15 @@ from snmjax.host import arrays
 
 def flatten(tree: Any, found: list[np.ndarray], name_of: Callable[[type], str]) -> Any:
   """Returns the JSON form of `tree`, and appends its arrays to `found`."""
+  numbers: dict[tuple, int] = {}
 
   def flat(tree: Any) -> Any:
     if isinstance(tree, np.ndarray):
-      found.append(tree)
-      return {"array": len(found) - 1}
+      # Packed columns share their records, which are stored once.
+      memory = tree.ctypes.data, tree.dtype, tree.shape, tree.strides
+      if numbers.setdefault(memory, len(found)) == len(found):
+        found.append(tree)
+      return {"array": numbers[memory]}
     if isinstance(tree, np.generic):
       return tree.item()
     if isinstance(tree, list | tuple):

@@ -64,6 +64,11 @@ def is_arpa(path: str | os.PathLike, encoding: str | None = None) -> bool:
   return b"\0" not in head or head.startswith(_WIDE_MARKS) or encoding is not None
 
 
+def is_outdated(path: str | os.PathLike) -> bool:
+  """Whether a file is a model in an older format than the one that is written."""
+  return not is_arpa(path) and archive.layout(path).version < archive.VERSION
+
+
 def _from_arpa(path: str | os.PathLike, encoding: str | None) -> Bundle:
   from snmjax.formats.arpa import reading  # Bundle files open faster without it.
 

@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from snmjax.counts.table import LinkTable
+from snmjax.counts.trie import TrieTable
 from snmjax.errors import Error, MissingExtension
 from snmjax.features.pattern import Pattern, Slide
 from snmjax.files import trees
+from snmjax.formats import format_1
+from snmjax.host.columns import PackedColumn
 from snmjax.models import registry
 from snmjax.models.bundle import Bundle
 from snmjax.text.reader import Reader
@@ -27,16 +30,15 @@ TYPES = {
   "pattern": Pattern,
   "slide": Slide,
   "table": LinkTable,
-}
-RENAMED = {  # Their names in format 1.
-  "class_ngram/model": "class/model",
-  "gated/counted": "counts/channels",
-  "gated/cache": "cache/channels",
+  "trie": TrieTable,
+  "column": PackedColumn,
 }
 
 
-def _type_of(name: str) -> type:
-  owner, _, short = RENAMED.get(name, name).rpartition("/")
+def _type_of(name: str) -> Any:
+  if name in format_1.TYPES:
+    return format_1.TYPES[name]
+  owner, _, short = format_1.RENAMED.get(name, name).rpartition("/")
   if not owner:
     return TYPES[short]
   if (extension := registry.find(owner, registry.Extension)) is None:

@@ -38,7 +38,8 @@ def gather(column: np.ndarray, index_N: np.ndarray, absent: float = 0) -> np.nda
   """Returns column[index_N], with `absent` where the index is -1."""
   if not len(column):
     return np.full(len(index_N), absent, column.dtype)
-  return np.where(index_N >= 0, column.take(index_N), column.dtype.type(absent))
+  value_N = column.take(index_N)
+  return np.where(index_N >= 0, value_N, value_N.dtype.type(absent))
 
 
 def padded(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:

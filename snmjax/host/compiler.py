@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+from collections.abc import Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -96,6 +97,21 @@ def _pointer(kind: str) -> str:
   return kind if kind == "ptr" else f"{kind}*"
 
 
+@contextlib.contextmanager
+def _without_added_branches() -> Iterator[None]:
+  """On x86, LLVM turns selects into branches, which look-ups then mispredict."""
+
+  def convert(is_on: bool) -> None:
+    if llvm.get_process_triple().startswith("x86_64"):
+      llvm.set_option("", f"-x86-cmov-converter={is_on:d}")
+
+  convert(False)
+  try:
+    yield
+  finally:
+    convert(True)
+
+
 def object_code(function: Any, takes_block: bool, machine: Any) -> bytes:
   """Returns an object file with one C function, ENTRY, that needs nothing of numba."""
   signature = tuple(map(_numba_type, arguments.kinds_of(function)))
@@ -109,4 +125,5 @@ def object_code(function: Any, takes_block: bool, machine: Any) -> bytes:
       assert not value.name.startswith(("numba_", "NRT_")), f"{name} needs {value.name}"
       if value.name != ENTRY and not value.is_declaration:
         value.linkage = "internal"
-    return machine.emit_object(module)
+    with _without_added_branches():
+      return machine.emit_object(module)

@@ -30,6 +30,13 @@ def _simple(signature: Any, emit: Callable[..., Any]) -> Any:
   return signature, generate
 
 
+def _spread(builder: Any, value: Any, lanes: int = _LANES) -> Any:
+  first = builder.insert_element(
+    ir.VectorType(value.type, lanes)(ir.Undefined), value, _I32(0)
+  )
+  return builder.shuffle_vector(first, first, ir.VectorType(_I32, lanes)(None))
+
+
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
   prototype = ir.FunctionType(result, [value.type for value in values])
   function = cgutils.get_or_insert_function(builder.module, prototype, name)
@@ -68,6 +75,15 @@ def pointer_at(_: Any, address: Any, dtype: Any) -> Any:
   return types.CPointer(dtype.instance_type)(types.int64, dtype), generate
 
 
+@intrinsic(prefer_literal=True)
+def on_stack(_: Any, count: Any) -> Any:
+  def emit(builder: Any, _: Any) -> Any:
+    return cgutils.alloca_once(builder, _I64, size=count.literal_value)
+
+  is_fixed = isinstance(count, types.IntegerLiteral)
+  return _simple(types.CPointer(types.int64)(count), emit) if is_fixed else None
+
+
 @intrinsic
 def address_of(_: Any, pointer: Any) -> Any:
   return _simple(types.int64(pointer), lambda b, p: b.ptrtoint(p, _I64))
@@ -81,6 +97,20 @@ def as_float(_: Any, bits: Any) -> Any:
 @intrinsic
 def as_bits(_: Any, value: Any) -> Any:
   return _simple(types.int32(types.float32), lambda b, x: b.bitcast(x, _I32))
+
+
+@intrinsic
+def count_at_most(_: Any, values: Any, most: Any, lanes: Any) -> Any:
+  def emit(builder: Any, values: Any, most: Any, lanes: Any) -> Any:
+    vector = builder.bitcast(values, ir.VectorType(_I32, 16).as_pointer())
+    holds = builder.icmp_signed(
+      "<=", builder.load(vector, align=4), _spread(builder, most, 16)
+    )
+    return builder.ctpop(
+      builder.and_(builder.zext(builder.bitcast(holds, ir.IntType(16)), _I64), lanes)
+    )
+
+  return _simple(types.int64(values, types.int32, types.int64), emit)
 
 
 @intrinsic
@@ -111,13 +141,12 @@ def multiply_block(
   def emit(builder: Any, *values: Any) -> None:
     weight, count, x, stride, least, out = values
 
-    def spread(value: Any) -> Any:
-      first = builder.insert_element(_VECTOR(ir.Undefined), value, _I32(0))
-      return builder.shuffle_vector(first, first, ir.VectorType(_I32, _LANES)(None))
-
     def weights(i: Any) -> list[Any]:
       row = builder.gep(weight, [builder.mul(i, _I64(_LANES))])
-      return [spread(builder.load(builder.gep(row, [_I64(k)]))) for k in range(_LANES)]
+      return [
+        _spread(builder, builder.load(builder.gep(row, [_I64(k)])))
+        for k in range(_LANES)
+      ]
 
     def lanes(matrix: Any, i: Any) -> Any:
       row = builder.gep(matrix, [builder.mul(i, stride)])
@@ -130,7 +159,7 @@ def multiply_block(
         terms = factor, value, builder.load(total)
         builder.store(_call(builder, "llvm.fmuladd.v8f32", _VECTOR, *terms), total)
     for k, total in enumerate(map(builder.load, sums)):
-      is_above = builder.fcmp_ordered(">", total, floor := spread(least))
+      is_above = builder.fcmp_ordered(">", total, floor := _spread(builder, least))
       builder.store(
         builder.select(is_above, total, floor), lanes(out, _I64(k)), align=4
       )

@@ -174,9 +174,14 @@ shifted: Any = _Instruction("shifted")
 # pointer_at(address, dtype) and address_of(pointer) convert between the two.
 pointer_at: Any = _Instruction("pointer_at")
 address_of: Any = _Instruction("address_of")
+# on_stack(8) points at that many unset int64s, which last until the function returns.
+on_stack: Any = _Instruction("on_stack")
 # as_float(int32) and as_bits(float32) read the same bits as the other type.
 as_float: Any = _Instruction("as_float")
 as_bits: Any = _Instruction("as_bits")
+# count_at_most(int32s, most, lanes) counts those of 16 values that are at most `most`,
+# and whose bit is set in `lanes`.
+count_at_most: Any = _Instruction("count_at_most")
 # call_routine(address, block) runs a `Bound`.
 call_routine: Any = _Instruction("call_routine")
 # call_python("PyFloat_FromDouble", (1.0,)) calls CPython's C API, from a `Builtin`.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 
 @functools.total_ordering
@@ -9,12 +10,12 @@ class State:
   """What a model remembers of the words so far. Equal states give equal scores.
 
   Attributes:
-    context: The int32 ids of those words, oldest first; a BOUNDARY is <s>.
+    context: The engine's state. Its form is the model's own.
   """
 
   __slots__ = ("context",)
 
-  def __init__(self, context: bytes = b"") -> None:
+  def __init__(self, context: Any = b"") -> None:
     self.context = context
 
   def __eq__(self, other: object) -> bool:
@@ -23,12 +24,15 @@ class State:
   def __lt__(self, other: "State") -> bool:
     if not isinstance(other, State):
       return NotImplemented
-    return (len(self.context), self.context) < (len(other.context), other.context)
+    return self._rank() < other._rank()
+
+  def _rank(self) -> tuple[bool, Any]:
+    return isinstance(self.context, bytes), self.context
 
   def __hash__(self) -> int:
     return hash(self.context)
 
-  def __reduce__(self) -> tuple[type["State"], tuple[bytes]]:
+  def __reduce__(self) -> tuple[type["State"], tuple[Any]]:
     return State, (self.context,)
 
 

@@ -1,23 +1,32 @@
 """What every family provides, and all that tasks may rely on."""
 
 import abc
+import contextlib
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from snmjax.counts import lookup
+from snmjax.counts import lookup, packing
 from snmjax.counts.table import LinkTable
 from snmjax.errors import Error
 from snmjax.host import arrays, parallel
 from snmjax.models.explanation import Reason
+from snmjax.query import state
+from snmjax.query.program import Program
+from snmjax.query.state import Context
+from snmjax.runtime.run import Run
 from snmjax.text.events import MAX_REACH, Text
 
 
 class Scorer(abc.ABC):
   """A distribution over the next word, on word ids. Its methods are thread-safe.
+
+  `advance` takes a state and some words to their scores and the next state. A family
+  gives `score_batch` and `distribution`, from which that follows. It may also lay its
+  score out as compiled steps, and a single word then costs a microsecond or so.
 
   Subclasses are frozen dataclasses of arrays and plain values, listed in their
   family's `stored`, which is all that saving and loading need.
@@ -77,6 +86,70 @@ class Scorer(abc.ABC):
       order_N[match.event_F[match.link_F >= 0] - span.start] = order
     return order_N
 
+  @property
+  def remembers(self) -> bool:
+    """Whether words become likelier for having been in the text that it is scoring."""
+    return False
+
+  def static(self) -> "Scorer":
+    """Returns a variant that sums to one, and for which `remembers` is false."""
+    return self
+
+  def condensed(self, context: Text) -> Text:
+    """Drops from a state's text whatever cannot change a later score."""
+    return state.last_words(context, self.context_words, self.history)
+
+  def advance(self, now: Context, word_N: np.ndarray) -> tuple[np.ndarray, Context]:
+    """Returns ln P of each of a sentence's next words, and the state after them."""
+    return self.log_probs(*now.followed_by(word_N)), self.after(now, word_N)
+
+  def after(self, now: Context, word_N: np.ndarray) -> Context:
+    """Returns the state of `advance`, without the scores if it can do without."""
+    return Context(self.condensed(now.followed_by(word_N)[0]))
+
+  def next_probs(self, now: Context) -> np.ndarray:
+    """Returns P(word | state) for every word."""
+    return self.distribution(now.text)
+
+  @property
+  def is_compiled(self) -> bool:
+    """Whether it has `lay_out`."""
+    return False
+
+  def lay_out(self, program: Program) -> None:
+    """Adds the steps that leave each event's ln P in `program.log_N`."""
+    raise NotImplementedError
+
+  def new_program(self) -> Program:
+    return Program(self.context_words, self.lay_out)
+
+  @functools.cached_property
+  def _idle_programs(self) -> list[Program]:
+    return []
+
+  @contextlib.contextmanager
+  def program(self) -> Iterator[Program]:
+    """Lends a program to one thread."""
+    try:
+      program = self._idle_programs.pop()
+    except IndexError:
+      program = self.new_program()
+    yield program
+    self._idle_programs.append(program)
+
+  def packed(self, run: Run, is_compact: bool = False) -> "Scorer":
+    """Returns the same model in the form that is quick to query, or that is small."""
+    if is_compact or (self.is_compiled and not packing.is_packed(self)):
+      plain = self.unpacked(run)
+      return packing.packed(run, plain, plain.ngram_tables, is_compact)
+    return packing.mapped(
+      self, lambda n: n is not self and isinstance(n, Scorer), lambda s: s.packed(run)
+    )
+
+  def unpacked(self, run: Run) -> "Scorer":
+    """Returns the same model with plain tables and arrays, as changing it needs."""
+    return packing.unpacked(run, self)
+
   def explain(self, text: Text, words: Sequence[str]) -> list[Reason]:
     """Returns the terms of the last event's probability. `words` spells the ids."""
     raise Error("Only gated, SNM and interpolated n-gram models can be explained.")
@@ -92,6 +165,13 @@ class Scorer(abc.ABC):
   @abc.abstractmethod
   def describe(self) -> dict[str, Any]:
     """Returns JSON-ready facts for `info`, among them the number of `parameters`."""
+
+
+def ngram_context(scorer: Scorer, context: Text) -> Text:
+  """`condensed` for a model of n-grams alone: the longest context that has a row."""
+  matches = lookup.match_ngrams(scorer.ngram_tables, context, last_event(context))
+  words = [words for words, match in enumerate(matches) if len(match.row_F)]
+  return state.last_words(context, max(words, default=0))
 
 
 def known_orders(scorer: Scorer, text: Text) -> np.ndarray:

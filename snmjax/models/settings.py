@@ -28,7 +28,7 @@ def get_config(
 
 
 def _trainable() -> list[str]:
-  return [name for name in registry.names(Family) if name not in ("mixture", "packed")]
+  return [name for name in registry.names(Family) if name != "mixture"]
 
 
 def family_of(config: Config) -> Family:

@@ -7,26 +7,19 @@ import numpy as np
 
 from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
-from snmjax.host.native import kernel, prefetch
+from snmjax.host.arguments import F64, I64
+from snmjax.host.columns import Field, Values, field_of, read, read_float, values_of
+from snmjax.host.native import routine
 
 LOOKAHEAD = 24  # Values to request from memory before they are needed.
 # N-grams take so little for each event that smaller batches wait on Python.
 NGRAM_BATCH_EVENTS = 1 << 16
 
 
-@kernel
-def add_values(
-  total_N: np.ndarray,
-  event_F: np.ndarray,
-  first_event: int,
-  value_L: np.ndarray,
-  index_F: np.ndarray,
-) -> None:
-  """Adds value_L[index] to each event's total: a segment sum that skips index -1."""
-  for i in range(len(event_F)):
-    prefetch(value_L, index_F[min(i + LOOKAHEAD, len(index_F) - 1)])
-    if index_F[i] >= 0:
-      total_N[np.uint64(event_F[i] - first_event)] += value_L[np.uint64(index_F[i])]
+@routine
+def log_ratios(size_2: I64, part_N: F64, whole_N: F64, log_N: F64) -> None:
+  for i in range(size_2[0]):
+    log_N[i] = np.log(part_N[i] / whole_N[i])
 
 
 def add_row(
@@ -37,17 +30,23 @@ def add_row(
   scale: float = 1.0,
 ) -> None:
   """Adds one row's values, scaled, to a vector over the vocabulary."""
-  links = table.span_of(row)
-  _add_row(total_V, table.word_L[links], value_L[links], float(scale))
+  links, words = table.span_of(row), field_of(table.word_L)
+  bounds = max(links.start, 0), min(links.stop, table.links)
+  _add_row(total_V, len(total_V), words, values_of(value_L), *bounds, float(scale))
 
 
-@kernel
+@routine
 def _add_row(
-  total_V: np.ndarray, word_N: np.ndarray, value_N: np.ndarray, scale: float
+  total_V: F64,
+  size: int,
+  words: Field,
+  values: Values,
+  start: int,
+  stop: int,
+  by: float,
 ) -> None:
-  for i in range(len(word_N)):
-    if np.uint64(word_N[i]) < np.uint64(len(total_V)):  # A file may be damaged.
-      total_V[np.uint64(word_N[i])] += scale * value_N[i]
+  for link in range(start, stop):
+    total_V[min(read(words, link), size - 1)] += by * read_float(values, link)
 
 
 def table_name(pattern: Pattern, source: int | None = None) -> str:

@@ -33,14 +33,15 @@ def as_backoff(
   """
   settings = settings or Settings()
   with Resources().opened() as run:
-    scorer = family.of(model.scorer).backoff_form(run, model.scorer)
+    plain = model.scorer.unpacked(run)
+    scorer = family.of(plain).backoff_form(run, plain)
   if scorer is not None and (text is not None or settings != Settings()):
     progress.log.warning(
       "This model is exported exactly, so the text and settings of an approximation "
       "are ignored."
     )
-  if scorer is model.scorer:
-    return model
+  if scorer is plain:
+    return dataclasses.replace(model, scorer=plain)
   if scorer is None:
     progress.log.warning(
       "ARPA cannot hold this %s model, so the result is an approximation. Compare the "
@@ -51,13 +52,19 @@ def as_backoff(
     )
     order = settings.order or min(model.config["order"], _USUAL_ORDER)
     scorer = export_fit.fit(
-      model.scorer,
+      plain,
       None if text is None else model.reader.read(sources.as_source(text)),
       dataclasses.replace(settings, order=order),
     )
   keys = config.shared_keys("arpa", len(scorer.levels)).to_dict()
   keys["text"] = model.config.get("text", keys["text"])
   return dataclasses.replace(model, config=keys, scorer=scorer)
+
+
+def ready_to_query(model: AnyBundle) -> AnyBundle:
+  """Returns a model with its tables packed, as those of a trained one are."""
+  with Resources().opened() as run:
+    return dataclasses.replace(model, scorer=model.scorer.packed(run))
 
 
 def write_arpa(model: Bundle, path: str | os.PathLike) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from snmjax.errors import Error
 from snmjax.host import parallel
 from snmjax.models.base import Scorer
+from snmjax.query.state import Context
 from snmjax.tasks import byte_pieces, scoring
 from snmjax.text.events import BOUNDARY, Text
 from snmjax.text.reader import Reader
@@ -122,15 +123,13 @@ class Generator:
   def _ending(
     self, opening: Text, sampling: Sampling, rng: np.random.Generator
   ) -> Iterator[int]:
-    text = opening
+    now = Context(opening)
     for _ in range(sampling.max_tokens):
-      word = _choose(self.scorer.distribution(text), sampling, rng)
+      word = _choose(self.scorer.next_probs(now), sampling, rng)
       if word == BOUNDARY:
         return
       yield word
-      text = Text.from_words(np.append(text.word_T[:-1], (word, BOUNDARY)))
-      if opening.tag_T is not None:
-        text = dataclasses.replace(text, tag_T=np.full(len(text), opening.tag_T[0]))
+      now = self.scorer.after(now, np.array([word], np.int32))
 
 
 def _choose(prob_V: np.ndarray, sampling: Sampling, rng: np.random.Generator) -> int:

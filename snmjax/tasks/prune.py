@@ -11,7 +11,6 @@ from snmjax.errors import Error
 from snmjax.formats import stored
 from snmjax.models import codebook, family
 from snmjax.models.bundle import AnyBundle, Bundle
-from snmjax.models.packed import model as packed
 from snmjax.runtime.resources import Resources
 
 _SIZE_TOLERANCE = 0.005
@@ -36,15 +35,13 @@ def prune(
     quantize_bits: Rounds its values to this many bits, and packs its tables.
   """
   check(keep, size, quantize_bits)
-  scorer = model.scorer
-  scorer = scorer.unpacked if isinstance(scorer, packed.Packed) else scorer
-  if (pruner := family.of(scorer).pruner) is None:
+  if (pruner := family.of(model.scorer).pruner) is None:
     raise Error(
       f"A model of the {model.config['family']} family cannot be pruned. Train it with "
       "a lower order or a smaller vocabulary, or prune its ARPA export."
     )
   with Resources().opened() as run:
-    worth, rebuild = pruner(run, scorer)
+    worth, rebuild = pruner(run, model.scorer.unpacked(run))
     ranked_L = run.concatenate(worth)
     ranked_L.sort()
     entries = len(ranked_L)
@@ -52,8 +49,7 @@ def prune(
 
     def best(count: int) -> AnyBundle:
       kept = rebuild(_masks(worth, ranked_L, count), quantize_bits)
-      kept = packed.pack(kept, quantize_bits) if quantize_bits else kept
-      return dataclasses.replace(model, scorer=kept)
+      return dataclasses.replace(model, scorer=kept.packed(run, bool(quantize_bits)))
 
     if size is None:
       count = round((keep or 1) * entries)

@@ -67,6 +67,7 @@ def rescore(
   unknown_words: int | None = None,
   unnormalized: bool = False,
   encoding: str | None = None,
+  adapt: bool = True,
 ) -> Rescoring:
   """Reranks n-best lists by a weighted sum of features.
 
@@ -82,9 +83,12 @@ def rescore(
       number of distinct words in the lists that it lacks.
     unnormalized: Takes raw scores from the models that have them.
     encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
+    adapt: If false, takes each model's `static()`.
   """
   _check(nbest, reference, dev_share, unknown_words)
   opened = [model for _, model in loading.named_models(models)]
+  if not adapt:
+    opened = [dataclasses.replace(m, scorer=m.scorer.static()) for m in opened]
   if unnormalized:
     opened = _unnormalized(opened)
   lists = nbest_format.read_lists(nbest, encoding)

@@ -49,7 +49,7 @@ def train(
     journal = Journal(run.space, identity, resources.checkpoint_after)
     run = dataclasses.replace(run, journal=journal)
   assert family.fit
-  scorer = family.fit(run, corpus, config)
+  scorer = family.fit(run, corpus, config).packed(run)
   reader = Reader(tokenizer, corpus.vocabulary, review.respelled)
   return Bundle(config.to_dict(), reader, scorer, size)
 

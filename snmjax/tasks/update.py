@@ -39,7 +39,7 @@ def update(
       "new text and then run `snmjax mix`."
     )
   with Resources().opened() as run:
-    add_text = updater(run, model.scorer, model.config)
+    add_text = updater(run, model.scorer.unpacked(run), model.config)
     vocabulary, texts = _read(run, model, files, review)
     sources.require_words(files, [read.word_T.any() for read in texts])
     review.warn(model.reader.tokenizer)
@@ -50,7 +50,7 @@ def update(
       "Read %s words in %s sentences. The vocabulary gains %s words.",
       *(f"{number:,}" for number in (*size.values(), new_words)),
     )
-    scorer = add_text(added, len(vocabulary))
+    scorer = add_text(added, len(vocabulary)).packed(run)
   respelled = model.reader.respelled or review.respelled
   reading = dataclasses.replace(
     model.reader, vocabulary=vocabulary, respelled=respelled

@@ -1,7 +1,7 @@
 """Finds the whitespace-separated tokens of a block of bytes."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Scan(NamedTuple):
 
 
 @functools.cache
-def _token_bytes(spaces: bytes) -> np.ndarray:
+def token_bytes(spaces: bytes) -> np.ndarray:
   return np.array([byte not in spaces for byte in range(256)], np.uint8)
 
 
@@ -44,7 +44,7 @@ def scan(data: bytes, spaces: bytes = GAPS) -> Scan:
   # Room that is never written is never paged in.
   edge_2N, line_end_L = (np.empty(len(data) + 2, np.int32) for _ in range(2))
   key_N, lines_1 = np.empty(len(data) // 2 + 1, np.uint64), np.empty(1, np.int64)
-  given = byte_B, len(data), _token_bytes(spaces)
+  given = byte_B, len(data), token_bytes(spaces)
   tokens = _scan(*given, edge_2N, key_N, line_end_L, lines_1)
   edge_Nx2 = edge_2N[: 2 * tokens].reshape(tokens, 2)
   return Scan(byte_B, edge_Nx2, key_N[:tokens], line_end_L[: lines_1[0]])
@@ -81,7 +81,7 @@ def _scan(
   edges, lines, was_inside = 0, 0, 0
   for i in range(size):
     byte = byte_B[i]
-    inside = np.int64(inside_256[byte])
+    inside: Any = np.int64(inside_256[byte])
     edge_2N[edges] = i
     edges += inside ^ was_inside
     was_inside = inside

@@ -148,6 +148,18 @@ class Tokenizer:
   def _errors(self) -> str:
     return "surrogateescape" if self.keeps_bytes else "strict"
 
+  def cut(self, line: str) -> bytes:
+    """Returns one line's tokens, with spaces between. Sentence marks are kept."""
+    line = self.normalize(line)
+    if self.sentencepiece_B is not None and not self.takes_pieces:
+      if "<" in line or "\n" in line:
+        return self._pieces_between_marks(line)
+      line = " ".join(self._sentencepiece.encode(line, out_type=str))
+    elif self.kind in _SPLITTERS and not self.takes_pieces:
+      line = self._split(line.translate(dict.fromkeys(self.spaces, " ")) + "\n")
+      line = line.removeprefix(SPACE_MARK) if self.kind == "chars" else line
+    return line.encode(errors=self._errors)
+
   def _split(self, strings: str) -> str:
     """Rewrites each line of normalised strings as its space-separated pieces."""
     if self.kind not in _SPLITTERS or self.takes_pieces:
@@ -167,6 +179,9 @@ class Tokenizer:
         "Python, use model.for_pieces()).",
         block.name,
       )
+    return self._pieces_between_marks(text)
+
+  def _pieces_between_marks(self, text: str) -> bytes:
     # Odd parts are sentence marks, <unk> and line ends, which SentencePiece would cut.
     parts = re.split(rf"(\n|(?<!\S)(?:{_MARK})(?!\S))", text)
     encoded = self._sentencepiece.encode(parts[::2], out_type=str, num_threads=1)

@@ -9,11 +9,16 @@ from snmjax.counts import lookup
 from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
-from snmjax.host.native import kernel, prefetch
+from snmjax.host.arguments import F64
+from snmjax.host.columns import read_float, read_link
+from snmjax.host.native import (
+  routine,
+)
 from snmjax.models import base, sums
 from snmjax.models.backoff.model import Ngrams
 from snmjax.models.explanation import Reason, spelled_row
-from snmjax.models.sums import LOOKAHEAD
+from snmjax.query.lookups import Matched
+from snmjax.query.program import Program
 from snmjax.text.events import Text
 
 
@@ -47,12 +52,18 @@ class Interpolated(Ngrams):
 
   levels: list[Discounted]
 
-  def score_batch(self, text: Text, span: range) -> np.ndarray:
-    prob_N = np.full(len(span), 1 / self.levels[0].table.links)
-    matches = lookup.match_ngrams(self.ngram_tables, text, span)
-    for level, match in zip(self.levels, matches, strict=True):
-      _interpolate(prob_N, span.start, *match, level.share_L, level.leftover_R)
-    return np.log(prob_N)
+  def lay_out(self, program: Program) -> None:
+    prob_N = program.array(np.float64)
+    shorter_N = program.array(np.float64, 1 / self.levels[0].table.links)
+    for matched in self.find_levels(program, "leftover_R", "share_L"):
+      program.add(_interpolate, matched, shorter_N, shorter_N := prob_N)
+    program.add(
+      sums.log_ratios,
+      program.size_2,
+      prob_N,
+      program.array(np.float64, 1),
+      program.log_N,
+    )
 
   def distribution(self, text: Text) -> np.ndarray:
     size = self.levels[0].table.links
@@ -83,20 +94,11 @@ class Interpolated(Ngrams):
     return reasons
 
 
-@kernel
-def _interpolate(
-  prob_N: np.ndarray,
-  first_event: int,
-  event_F: np.ndarray,
-  row_F: np.ndarray,
-  link_F: np.ndarray,
-  share_L: np.ndarray,
-  leftover_R: np.ndarray,
-) -> None:
-  for i in range(len(event_F)):
-    ahead = min(i + LOOKAHEAD, len(event_F) - 1)
-    prefetch(leftover_R, row_F[ahead])
-    prefetch(share_L, link_F[ahead])
-    event = np.uint64(event_F[i] - first_event)
-    share = share_L[np.uint64(max(link_F[i], 0))] * (link_F[i] >= 0)
-    prob_N[event] = share + leftover_R[np.uint64(row_F[i])] * prob_N[event]
+@routine
+def _interpolate(level: Matched, shorter_N: F64, prob_N: F64) -> None:
+  count_1, event_F, row_F, link_F = level.found
+  for f in range(count_1[0]):
+    share = read_link(level.of_link, link_F[f])
+    prob_N[event_F[f]] = (
+      share + read_float(level.of_row, row_F[f]) * shorter_N[event_F[f]]
+    )

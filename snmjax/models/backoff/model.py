@@ -1,16 +1,25 @@
 """An n-gram model in back-off form: what an ARPA file holds."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from snmjax.counts import lookup
 from snmjax.counts.table import LinkTable
-from snmjax.host.native import kernel, prefetch
+from snmjax.features.pattern import Pattern
+from snmjax.host.arguments import F64
+from snmjax.host.columns import read_float
+from snmjax.host.native import (
+  routine,
+)
 from snmjax.models import base, sums
-from snmjax.models.sums import LOOKAHEAD
+from snmjax.query.lookups import Finder, Matched
+from snmjax.query.program import Program
 from snmjax.text.events import Text
+
+_LN_10 = float(np.log(10))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +55,26 @@ class Ngrams(base.Scorer):
   def batch_events(self) -> int:
     return sums.NGRAM_BATCH_EVENTS
 
+  @property
+  def is_compiled(self) -> bool:
+    return True
+
+  def score_batch(self, text: Text, span: range) -> np.ndarray:
+    with self.program() as program:
+      return program.log_probs(text, span)
+
+  def condensed(self, context: Text) -> Text:
+    return base.ngram_context(self, context)
+
+  def find_levels(
+    self, program: Program, of_row: str, of_link: str
+  ) -> Iterator[Matched]:
+    """Adds each level's look-up, for the values in two of its columns."""
+    finder = Finder(program, self.levels[0].table.links, self.ngram_tables)
+    for order, level in enumerate(self.levels, 1):
+      columns = getattr(level, of_row), getattr(level, of_link)
+      yield finder.find(Pattern.ngram(order), level.table, *columns)
+
   def describe(self) -> dict[str, Any]:
     facts = sums.describe_ngrams(self.ngram_tables)
     for table, level in zip(facts["tables"], self.levels, strict=True):
@@ -63,12 +92,9 @@ class Backoff(Ngrams):
 
   levels: list[Level]
 
-  def score_batch(self, text: Text, span: range) -> np.ndarray:
-    log10_N = np.zeros(len(span))
-    matches = lookup.match_ngrams(self.ngram_tables, text, span)
-    for level, match in zip(self.levels, matches, strict=True):
-      _back_off(log10_N, span.start, *match, level.log_prob_L, level.log_backoff_R)
-    return log10_N * np.log(10)
+  def lay_out(self, program: Program) -> None:
+    for matched in self.find_levels(program, "log_backoff_R", "log_prob_L"):
+      program.add(_back_off, matched, program.log_N)
 
   def distribution(self, text: Text) -> np.ndarray:
     log10_V = np.zeros(self.levels[0].table.links)
@@ -81,21 +107,10 @@ class Backoff(Ngrams):
     return 10**log10_V
 
 
-@kernel
-def _back_off(
-  log10_N: np.ndarray,
-  first_event: int,
-  event_F: np.ndarray,
-  row_F: np.ndarray,
-  link_F: np.ndarray,
-  log_prob_L: np.ndarray,
-  log_backoff_R: np.ndarray,
-) -> None:
-  for i in range(len(event_F)):
-    ahead = min(i + LOOKAHEAD, len(event_F) - 1)
-    prefetch(log_backoff_R, row_F[ahead] if link_F[ahead] < 0 else 0)
-    prefetch(log_prob_L, link_F[ahead])
-    if link_F[i] >= 0:
-      log10_N[event_F[i] - first_event] = log_prob_L[link_F[i]]
-    else:
-      log10_N[event_F[i] - first_event] += log_backoff_R[row_F[i]]
+@routine
+def _back_off(level: Matched, log_N: F64) -> None:
+  count_1, event_F, row_F, link_F = level.found
+  for f in range(count_1[0]):
+    backed_off = log_N[event_F[f]] + _LN_10 * read_float(level.of_row, row_F[f])
+    listed = _LN_10 * read_float(level.of_link, link_F[f])
+    log_N[event_F[f]] = listed if link_F[f] >= 0 else backed_off

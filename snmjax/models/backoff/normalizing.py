@@ -15,6 +15,9 @@ from snmjax.runtime.run import Run
 _LEAST_LEFTOVER = 1e-9
 # A weight also multiplies the rounding errors of the level below.
 _LARGEST_WEIGHT = 100.0
+# Quantised weights lie on a grid, so that their rows sum to one within 0.71 of a step.
+_WEIGHT_STEP = 1e-4
+_FEW_ROWS = 1 << 16  # Their weights would take no less room as codes, so stay exact.
 
 
 def normalized(
@@ -38,8 +41,10 @@ def normalized(
   levels = [Level(tables[0], log_prob_V, arrays.frozen(np.zeros(1, np.float32)))]
   contexts = spelling.contexts(run, tables)
   next(contexts)
+  sums = [np.ones(1)]
   for table, prob_L, context_RxK in zip(tables[1:], probs[1:], contexts, strict=True):
-    levels.append(_level(run, levels, table, context_RxK, prob_L, bits))
+    sums.append(run.empty(table.rows, np.float64))
+    levels.append(_level(run, levels, sums, table, context_RxK, prob_L, bits))
   return Backoff(levels)
 
 
@@ -51,11 +56,13 @@ def room(piece: suffixes.Piece, shorter_N: np.ndarray, size: int) -> np.ndarray:
 def _level(
   run: Run,
   lower: Sequence[Level],
+  sums: Sequence[np.ndarray],
   table: LinkTable,
   context_RxK: np.ndarray,
   prob_L: np.ndarray,
   bits: int | None,
 ) -> Level:
+  """Also fills in sums[-1]: what each row sums to, with its weight rounded."""
   log_prob_L = run.empty(table.links, np.float32)
   log_backoff_R = run.empty(table.rows, np.float32)
   value_K = codebook.fit(prob_L, bits) if bits and table.links else None
@@ -63,12 +70,21 @@ def _level(
   def fill(piece: suffixes.Piece) -> None:
     prob_N = prob_L[piece.links].astype(np.float64)
     room_R = room(piece, suffixes.shorter_probs(lower, piece), lower[0].table.links)
+    if bits:
+      room_R = np.maximum(
+        room_R + (room_R > 0) * (_shorter_sums(lower, sums, piece) - 1), 0
+      )
     if value_K is not None:
       prob_N = _rounded(piece, prob_N, value_K)
     seen_R = piece.sums(prob_N)
     weight_R = np.maximum(1 - seen_R, _LEAST_LEFTOVER) / np.maximum(room_R, 1e-30)
     weight_R = np.minimum(weight_R, _LARGEST_WEIGHT)
     prob_N *= piece.spread((1 - weight_R * room_R) / seen_R)
+    exact_R = weight_R
+    if bits and table.rows > _FEW_ROWS:
+      steps_R = np.maximum(np.rint(np.arcsinh(weight_R) / _WEIGHT_STEP), 0.25)
+      weight_R = np.sinh(steps_R * _WEIGHT_STEP)
+    sums[-1][piece.rows] = 1 + (weight_R - exact_R) * room_R
     log_prob_L[piece.links] = np.log10(prob_N)
     log_backoff_R[piece.rows] = np.log10(weight_R)
 
@@ -76,11 +92,22 @@ def _level(
   return Level(table, arrays.frozen(log_prob_L), arrays.frozen(log_backoff_R))
 
 
+def _shorter_sums(
+  lower: Sequence[Level], sums: Sequence[np.ndarray], piece: suffixes.Piece
+) -> np.ndarray:
+  """Returns the sum of P(w | h') over all words, for each row h."""
+  tables, sum_R = [level.table for level in lower], np.ones(len(piece.length_R))
+  for words in range(1, len(lower)):
+    row_R = piece.suffix_rows(tables, words)
+    sum_R = np.where(row_R >= 0, arrays.gather(sums[words], row_R), sum_R)
+  return sum_R
+
+
 def _rounded(
   piece: suffixes.Piece, prob_N: np.ndarray, value_K: np.ndarray
 ) -> np.ndarray:
-  """Leaves a row exact if rounding would halve or double what it leaves over."""
-  rounded_N = codebook.rounded(prob_N, value_K)
-  before_R, after_R = 1 - piece.sums(prob_N), 1 - piece.sums(rounded_N)
-  is_close_R = (before_R < 2 * after_R) & (after_R < 2 * before_R)
-  return np.where(piece.spread(is_close_R), rounded_N, prob_N)
+  """Rounds a row down if the nearest values would halve what it leaves over."""
+  nearest_N = codebook.rounded(prob_N, value_K)
+  below_N = value_K[np.searchsorted(value_K[1:], prob_N, side="right")]
+  is_close_R = 1 - piece.sums(prob_N) < 2 * (1 - piece.sums(nearest_N))
+  return np.where(piece.spread(is_close_R), nearest_N, below_N)

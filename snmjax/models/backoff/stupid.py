@@ -14,9 +14,15 @@ import numpy as np
 from snmjax.counts import spelling
 from snmjax.counts.table import LinkTable
 from snmjax.host import arrays, parallel
+from snmjax.host.arguments import F64, I64, U8
+from snmjax.host.native import (
+  routine,
+)
 from snmjax.models.backoff import normalizing, suffixes
 from snmjax.models.backoff.counting import OrderCounts
 from snmjax.models.backoff.model import Backoff, Level, Ngrams
+from snmjax.query import state
+from snmjax.query.program import Program
 from snmjax.runtime import piecewise
 from snmjax.runtime.run import IN_MEMORY, Run
 from snmjax.text.events import Text
@@ -38,9 +44,14 @@ class RawScores(Ngrams):
   def is_normalized(self) -> bool:
     return False
 
-  def score_batch(self, text: Text, span: range) -> np.ndarray:
-    words_N = np.minimum(text.reach_T[span.start : span.stop], self.context_words)
-    return Backoff(self.levels).score_batch(text, span) + words_N * np.log(self.alpha)
+  def lay_out(self, program: Program) -> None:
+    Backoff(self.levels).lay_out(program)
+    program.reads.append((self.context_words, None))
+    given = program.reach_N, self.context_words, np.log(self.alpha), program.log_N
+    program.add(_add_alphas, program.size_2, *given)
+
+  def condensed(self, context: Text) -> Text:
+    return state.last_words(context, self.context_words)
 
   def distribution(self, text: Text) -> np.ndarray:
     words = min(int(text.reach_T[-1]), self.context_words)
@@ -48,6 +59,14 @@ class RawScores(Ngrams):
 
   def describe(self) -> dict[str, Any]:
     return {"normalized": False, **super().describe()}
+
+
+@routine
+def _add_alphas(
+  size_2: I64, reach_N: U8, most: int, log_alpha: float, log_N: F64
+) -> None:
+  for i in range(size_2[0]):
+    log_N[i] += min(int(reach_N[i]), most) * log_alpha
 
 
 def estimate(

@@ -1,6 +1,7 @@
 """An n-gram model of word classes."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,15 @@ class ClassNgram(base.Scorer):
   @property
   def context_words(self) -> int:
     return self.transitions.context_words
+
+  @functools.cached_property
+  def _first_word_C(self) -> np.ndarray:
+    return np.unique(self.class_V, return_index=True)[1].astype(np.int32)
+
+  def condensed(self, context: Text) -> Text:
+    """The first word of each class stands for all of them."""
+    kept = self.transitions.condensed(in_classes(IN_MEMORY, context, self.class_V))
+    return in_classes(IN_MEMORY, kept, self._first_word_C)
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     start = max(span.start - self.context_words, 0)

@@ -17,10 +17,14 @@ from snmjax.models.explanation import Reason, spelled_row
 from snmjax.models.gated.channels import floor
 from snmjax.models.gated.channels.counted import Counted
 from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
-from snmjax.models.gated.gate import weighing
+from snmjax.models.gated.gate import steps, weighing
 from snmjax.models.gated.gate.stage import Stage
-from snmjax.models.gated.shortcut import Shortcut
-from snmjax.text.events import Text
+from snmjax.models.gated.network.experts import MEMORY, Network
+from snmjax.query import state
+from snmjax.query.lookups import Finder
+from snmjax.query.program import Program
+from snmjax.query.state import Context
+from snmjax.text.events import BOUNDARY, Text
 
 _FEW_EVENTS = 256  # Too few for BLAS to start threads of its own.
 
@@ -71,7 +75,7 @@ class Gated(base.Scorer):
   def batch_events(self) -> int:
     # A cache reads its window again for each batch. Rows of evidence that lay a power
     # of two apart would compete for the same lines of the processor's cache.
-    return max(1 << 12, self.history) + 48
+    return 1 << 16 if self.is_compiled else max(1 << 12, self.history) + 48
 
   @functools.cached_property
   def ngram_tables(self) -> list[LinkTable]:
@@ -100,7 +104,9 @@ class Gated(base.Scorer):
 
   def observe(self, text: Text, span: range) -> list[Evidence]:
     """Returns each stage's evidence on some events."""
-    scene = Scene(text, span, self.classes)
+    return self._observe(Scene(text, span, self.classes))
+
+  def _observe(self, scene: Scene) -> list[Evidence]:
     words, _ = self.words.observe(scene)
     for expert, own in self.words:
       if expert.target_classes not in (0, self._finest):
@@ -112,22 +118,87 @@ class Gated(base.Scorer):
   def _weights(self, evidence: list[Evidence]) -> list[np.ndarray]:
     return list(map(Stage.weights, self.stages, evidence))
 
+  @functools.cached_property
+  def is_compiled(self) -> bool:
+    return not self.within and all(expert.is_compiled for expert in self.experts)
+
+  def lay_out(self, program: Program) -> None:
+    finder = Finder(program, self.size, self.ngram_tables, self.classes)
+    channels, inputs = self.words.shape
+    evidence = Evidence(*map(program.matrix, (channels, channels, inputs)))
+    noters = [expert.lay_out(finder, own) for expert, own in self.words.parts(evidence)]
+    targets = [
+      expert.target_classes for expert in self.experts for _ in expert.channels
+    ]
+    shares = {0: program.array(np.float32, 1)}
+    shares |= {k: finder.mapped(self.shares[k]) for k in set(targets) - {0}}
+    weight_KxN = steps.lay_out(
+      program, self.words.gate, evidence, [shares[k] for k in targets]
+    )
+    program.notes = weight_KxN, noters, shares, finder
+
   def score_batch(self, text: Text, span: range) -> np.ndarray:
-    with blas.one_thread() if len(span) > _FEW_EVENTS else contextlib.nullcontext():
-      evidence = self.observe(text, span)
+    if self.is_compiled:
+      with self.program() as program:
+        return program.log_probs(text, span)
+    return self._score(Scene(text, span, self.classes))
+
+  def _score(self, scene: Scene) -> np.ndarray:
+    with blas.one_thread() if len(scene) > _FEW_EVENTS else contextlib.nullcontext():
+      evidence = self._observe(scene)
       prob_N = weighing.mixture(self._weights(evidence), evidence, self.uses_within_K)
     return np.log(prob_N, dtype=np.float64)
 
   @functools.cached_property
-  def _shortcut(self) -> Shortcut | None:
-    return None if self.within else Shortcut.of(self.words, self.classes, self.size)
+  def _network(self) -> Network | None:
+    return next((e for e in self.experts if isinstance(e, Network)), None)
+
+  def advance(self, now: Context, word_N: np.ndarray) -> tuple[np.ndarray, Context]:
+    if self._network is None:
+      return super().advance(now, word_N)
+    scene = Scene(*now.followed_by(word_N), self.classes, shared={MEMORY: now.memory})
+    return self._score(scene), self._state_after(scene)
+
+  def after(self, now: Context, word_N: np.ndarray) -> Context:
+    if self._network is None:
+      return super().after(now, word_N)
+    scene = Scene(*now.followed_by(word_N), self.classes, shared={MEMORY: now.memory})
+    self._network.carried_queries(scene)
+    return self._state_after(scene)
+
+  def _state_after(self, scene: Scene) -> Context:
+    """The network's memory stands for all the words that only it would read."""
+    words = max(1, *(e.context_words for e in self.experts if e is not self._network))
+    memory = None if scene.word_N[-1] == BOUNDARY else scene.shared[MEMORY]
+    return Context(state.last_words(scene.text, words, self.history), memory)
+
+  @property
+  def remembers(self) -> bool:
+    return any(expert.remembers for expert in self.experts)
+
+  def static(self) -> "Gated":
+    if not self.remembers:
+      return self
+    return self.with_stages([stage.static() for stage in self.stages])
 
   def distribution(self, text: Text) -> np.ndarray:
-    if self._shortcut:
-      return self._shortcut.distribution(text)
-    scene = Scene(text, base.last_event(text), self.classes)
-    evidence, notes = self.words.observe(scene)
-    weight_Kx1 = self.words.weights(evidence)
+    return self.next_probs(Context(text))
+
+  def next_probs(self, now: Context) -> np.ndarray:
+    span = base.last_event(now.text)
+    scene = Scene(now.text, span, self.classes, shared={MEMORY: now.memory})
+    if not self.is_compiled:
+      evidence, notes = self.words.observe(scene)
+      return self._spread(scene, self.words.weights(evidence), notes)
+    with self.program() as program:
+      program.log_probs(now.text, span)
+      (weight_KxN, noters, *_), last = program.notes, int(program.size_2[0]) - 1
+      weight_Kx1 = weight_KxN[:, last : last + 1] / weight_KxN[:, last].sum(dtype=float)
+      return self._spread(scene, weight_Kx1, [noter(last) for noter in noters])
+
+  def _spread(
+    self, scene: Scene, weight_Kx1: np.ndarray, notes: list[Any]
+  ) -> np.ndarray:
     sizes = {0: self.size, **self._class_counts}
     totals = {count: np.zeros(size) for count, size in sizes.items()}
     for (expert, own), note in zip(self.words, notes, strict=True):

@@ -56,6 +56,11 @@ class MaxEnt(base.Scorer):
   def context_words(self) -> int:
     return max(pattern.context_words for pattern in self.factors[0].patterns)
 
+  def condensed(self, context: Text) -> Text:
+    if self.factors[0].z_by_table is None:  # It has skip-grams, tags or classes.
+      return super().condensed(context)
+    return base.ngram_context(self, context)
+
   def log_scores_and_z(self, text: Text, span: range) -> np.ndarray:
     """Returns two rows: each event's unnormalised log score, and its ln Z."""
     return np.sum([factor.log_scores_and_z(text, span) for factor in self.factors], 0)

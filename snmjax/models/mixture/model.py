@@ -2,12 +2,15 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from snmjax.models import base
 from snmjax.models.mixture import weighting
+from snmjax.query import state
+from snmjax.query.state import Context
 from snmjax.text.events import MAX_REACH, UNKNOWN, Text
 from snmjax.text.vocabulary import Vocabulary
 
@@ -85,8 +88,19 @@ class Member(base.Scorer):
     return self.scorer.score_batch(*self._translated(text, span)) + np.log(share_N)
 
   def distribution(self, text: Text) -> np.ndarray:
-    seen, _ = self._translated(text, base.last_event(text))
-    return self.scorer.distribution(seen).take(self._read_as_V) * self._share_V
+    return self.next_probs(Context(text))
+
+  def _own_state(self, now: Context) -> Context:
+    return now.memory or Context(self._translated(now.text, range(len(now.text)))[0])
+
+  def advance(self, now: Context, word_N: np.ndarray) -> tuple[np.ndarray, Context]:
+    """The model's own state is the memory. The text is left for the mixture to cut."""
+    log_N, own = self.scorer.advance(self._own_state(now), self._read_as_V[word_N])
+    return log_N + np.log(self._share_V[word_N]), Context(now.text, own)
+
+  def next_probs(self, now: Context) -> np.ndarray:
+    prob_W = self.scorer.next_probs(self._own_state(now))
+    return prob_W.take(self._read_as_V) * self._share_V
 
   def matched_orders(self, text: Text, span: range) -> np.ndarray:
     is_own_N = self.own_V.take(text.word_T[span.start : span.stop]) >= 0
@@ -135,10 +149,37 @@ class Mixture(base.Scorer):
     return weighting.mixed(log_MxN, np.array(self.weights))
 
   def distribution(self, text: Text) -> np.ndarray:
-    prob_V = np.zeros(len(self.members[0].own_V))
-    for member, weight in zip(self.members, self.weights, strict=True):
-      prob_V += weight * member.distribution(text)
-    return prob_V
+    return self.next_probs(Context(text))
+
+  def _states(self, now: Context) -> Iterator[tuple[Member, Context]]:
+    memories = now.memory if type(now.memory) is tuple else [None] * len(self.members)
+    return zip(self.members, (Context(now.text, own) for own in memories), strict=True)
+
+  def advance(self, now: Context, word_N: np.ndarray) -> tuple[np.ndarray, Context]:
+    logs, states = zip(
+      *(m.advance(s, word_N) for m, s in self._states(now)), strict=True
+    )
+    memory = tuple(each.memory for each in states)
+    words = max(int(own.text.reach_T[-1]) for own in memory)
+    text = state.last_words(now.followed_by(word_N)[0], words, self.history)
+    return weighting.mixed(np.stack(logs), np.array(self.weights)), Context(
+      text, memory
+    )
+
+  def after(self, now: Context, word_N: np.ndarray) -> Context:
+    return self.advance(now, word_N)[1]
+
+  def next_probs(self, now: Context) -> np.ndarray:
+    prob_MxV = [member.next_probs(own) for member, own in self._states(now)]
+    return np.array(self.weights) @ np.stack(prob_MxV)
+
+  @property
+  def remembers(self) -> bool:
+    return any(member.scorer.remembers for member in self.members)
+
+  def static(self) -> "Mixture":
+    members = [dataclasses.replace(m, scorer=m.scorer.static()) for m in self.members]
+    return dataclasses.replace(self, members=members)
 
   def matched_orders(self, text: Text, span: range) -> np.ndarray:
     return np.max([member.matched_orders(text, span) for member in self.members], 0)

@@ -12,6 +12,7 @@ from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
 from snmjax.host.native import kernel
 from snmjax.models import base, sums
+from snmjax.query import state
 from snmjax.text.events import Text
 
 
@@ -96,6 +97,12 @@ class Plre(base.Scorer):
       match = lookup.match(pattern_of(order), level.table, text, event_N)
       event_N = match.event_F  # A context was seen only if its suffix was.
       yield level, match
+
+  def condensed(self, context: Text) -> Text:
+    rows = sum(
+      len(m.row_F) for _, m in self._matches(context, base.last_event(context))
+    )
+    return state.last_words(context, rows - 1)
 
   def matched_orders(self, text: Text, span: range) -> np.ndarray:
     order_N = np.ones(len(span), np.int64)

@@ -65,15 +65,18 @@ def lanes(text: Text, span: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def unroll(
-  weight_Hx3H: np.ndarray, input_Mx3H: np.ndarray, lanes_T: np.ndarray
-) -> np.ndarray:
-  """Returns the hidden units for inputs listed step by step, lanes_T at each."""
+  weight_Hx3H: np.ndarray,
+  input_Mx3H: np.ndarray,
+  lanes_T: np.ndarray,
+  state: Memory | None = None,
+) -> tuple[np.ndarray, Memory]:
+  """Returns the hidden units, and the last state. Step t has lanes_T[t] inputs."""
   hidden_MxH = np.empty((len(input_Mx3H), len(weight_Hx3H)), np.float32)
-  state, done = Memory.empty(lanes_T[0], len(weight_Hx3H)), 0
+  state, done = state or Memory.empty(lanes_T[0], len(weight_Hx3H)), 0
   for count in lanes_T.tolist():
     step = slice(done, done := done + count)
     state = advance(
       weight_Hx3H, input_Mx3H[step], Memory(state[0][:count], state[1][:count])
     )
     hidden_MxH[step] = state.hidden_BxH
-  return hidden_MxH
+  return hidden_MxH, state

@@ -1,6 +1,7 @@
 """A trained SNM: adjusted relative frequencies and their row sums."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,9 +10,17 @@ import numpy as np
 from snmjax.counts import lookup
 from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
-from snmjax.host import arrays
+from snmjax.host import arrays, columns
+from snmjax.host.arguments import F64
+from snmjax.host.columns import read_float, read_link
+from snmjax.host.native import (
+  routine,
+)
 from snmjax.models import base, sums
 from snmjax.models.explanation import Reason, spelled_row
+from snmjax.query import lookups
+from snmjax.query.lookups import Finder, Matched
+from snmjax.query.program import Program
 from snmjax.text.events import Text
 
 
@@ -75,11 +84,27 @@ class Snm(base.Scorer):
       self.matrices, lookup.match_all(patterns, tables, text, span), strict=True
     )
 
+  @functools.cached_property
+  def is_compiled(self) -> bool:
+    return all(lookups.can_find(matrix.pattern) for matrix in self.matrices)
+
+  def lay_out(self, program: Program) -> None:
+    finder = Finder(program, self.matrices[0].table.links, self.ngram_tables)
+    target_N, total_N = program.array(np.float64), program.array(np.float64)
+    for number, m in enumerate(self.matrices):
+      matched = finder.find(m.pattern, m.table, m.sum_R, m.value_L)
+      program.add(_add_features, matched, number == 0, target_N, total_N)
+    program.add(sums.log_ratios, program.size_2, target_N, total_N, program.log_N)
+
   def score_batch(self, text: Text, span: range) -> np.ndarray:
-    target_N, total_N = np.zeros(len(span)), np.zeros(len(span))
-    for matrix, match in self._matches(text, span):
-      sums.add_values(target_N, match.event_F, span.start, matrix.value_L, match.link_F)
-      sums.add_values(total_N, match.event_F, span.start, matrix.sum_R, match.row_F)
+    if self.is_compiled:
+      with self.program() as program:
+        return program.log_probs(text, span)
+    target_N, total_N = np.zeros((2, len(span)))
+    for matrix, (event_F, row_F, link_F) in self._matches(text, span):
+      found = np.array([len(row_F)]), event_F - span.start, row_F, link_F
+      values = map(columns.values_of, (matrix.sum_R, matrix.value_L))
+      _add_features((found, *values), False, target_N, total_N)
     return np.log(target_N / total_N)
 
   def distribution(self, text: Text) -> np.ndarray:
@@ -116,3 +141,14 @@ class Snm(base.Scorer):
     names = [matrix.name for matrix in self.matrices]
     tables = sums.describe_tables(names, [matrix.table for matrix in self.matrices])
     return {"meta_feature_weights": self.nonzero_weights, **tables}
+
+
+@routine
+def _add_features(matrix: Matched, is_first: int, target_N: F64, total_N: F64) -> None:
+  count_1, event_F, row_F, link_F = matrix.found
+  for f in range(count_1[0]):
+    target, total = (
+      (0.0, 0.0) if is_first else (target_N[event_F[f]], total_N[event_F[f]])
+    )
+    target_N[event_F[f]] = target + read_link(matrix.of_link, link_F[f])
+    total_N[event_F[f]] = total + read_float(matrix.of_row, row_F[f])

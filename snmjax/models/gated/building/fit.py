@@ -102,17 +102,20 @@ def _rehearsals(
       yield gather_evidence(model, split.heldout, config.gate.max_events)
 
 
-def _gates(
-  stages: list[Evidence], uses_within_K: np.ndarray, config: ConfigDict
-) -> list[Any]:
-  """Returns each stage's gate, and its channels' usage."""
-  gates = gate_training.learn(stages, uses_within_K, config.gate, config.seed)
+def _gates(model: Gated, stages: list[Evidence], config: ConfigDict) -> list[Any]:
+  """Returns each stage's gate, its channels' usage, and its static gate."""
+  gates = gate_training.learn(stages, model.uses_within_K, config.gate, config.seed)
   sample = slice(None, None, stages[0].prob_KxN.shape[1] // _USAGE_EVENTS + 1)
   weights = [
     weighing.weights(params, stage.input_IxN[:, sample], stage.live_KxN[:, sample])
     for params, stage in zip(gates, stages, strict=True)
   ]
-  return [(g, w.mean(axis=1)) for g, w in zip(gates, weights, strict=True)]
+  static_gates: list[Any] = [None] * len(gates)
+  if model.remembers:
+    stages[:] = map(Stage.static_part, model.stages, stages)  # Frees the rest.
+    uses_within_K = model.static().uses_within_K
+    static_gates = gate_training.learn(stages, uses_within_K, config.gate, config.seed)
+  return list(zip(gates, (w.mean(axis=1) for w in weights), static_gates, strict=True))
 
 
 def _reserve_evidence(run: Run, events: int, config: ConfigDict) -> None:
@@ -147,7 +150,7 @@ def fit(run: Run, corpus: Corpus, config: ConfigDict) -> Gated:
     parts = [gather_evidence(model, heldout, config.gate.max_events)]
     if split is not corpus and network is None:  # A network has seen the other blocks.
       parts += _rehearsals(run, corpus, config, len(heldout))
-    return _gates(_joined(parts), model.uses_within_K, config)
+    return _gates(model, _joined(parts), config)
 
   gates = run.stage("gate", learn_gates)
   if split is not corpus:

@@ -7,18 +7,28 @@ events. Carrying, copying or resetting it is doing so to a list of words.
 import dataclasses
 import functools
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
 from snmjax.host import hashing
-from snmjax.host.native import kernel
+from snmjax.host.arguments import F32, F64, I32, I64, U8, U64
+from snmjax.host.native import (
+  kernel,
+  on_stack,
+  routine,
+  shifted,
+)
 from snmjax.models import sums
+from snmjax.models.gated.channels import elementary
 from snmjax.models.gated.channels.expert import Active, Evidence, Expert, Scene
 from snmjax.models.gated.channels.kind import ChannelKind, Entry, Materials
+from snmjax.query import lookups
+from snmjax.query.lookups import Finder
+from snmjax.query.program import STRIDE
 from snmjax.runtime.run import Run
 from snmjax.text.events import BOUNDARY, UNKNOWN
 
@@ -28,6 +38,8 @@ _MOST_BACK = 50  # With the line's window, this stays within a sentence's reach.
 # An event is forgotten after this many times tau. What remains is then large enough for
 # forgetting, which subtracts, to leave no rounding error that matters.
 _LIFETIME = 10
+_LINE_EVENTS = 2 * STRIDE
+_SLOTS = 2 * _LINE_EVENTS
 TOTAL_SCALE = 20  # Lets log(1 + total) tell faded totals apart.
 
 
@@ -38,6 +50,21 @@ class _Notes(NamedTuple):
   now_row_F: np.ndarray
   floor_F: np.ndarray
   total_KxN: np.ndarray
+
+
+class _Recalled(NamedTuple):
+  """The targets at each age before one event, and their weights in each channel."""
+
+  target_A: np.ndarray
+  fade_KxA: np.ndarray
+
+
+class _LineView(NamedTuple):
+  word_N: I32
+  reach_N: U8
+  key_N: U64
+  target_N: I32
+  keeps_unknown: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,6 +126,40 @@ class Cache(Expert):
     is_mark_N = (floor_N < 0) | (scene.text.word_T[floor_N] == BOUNDARY)
     return floor_N + (is_mark_N & (floor_N < event_N))
 
+  @property
+  def remembers(self) -> bool:
+    return True
+
+  @property
+  def is_compiled(self) -> bool:
+    return self.in_line and lookups.can_find(self.pattern)
+
+  def lay_out(self, finder: Finder, out: Evidence) -> Callable[[int], _Recalled]:
+    program, count = finder.program, len(self.taus)
+    program.reads.append((self.window + 1, None))
+    key_N, target_N = (
+      finder.keys(self.pattern, self.window),
+      finder.symbols(self.target_classes),
+    )
+    line = _LineView(
+      program.word_N, program.reach_N, key_N, target_N, self.keeps_unknown
+    )
+    fade_KxA = np.zeros((count, self.window + 1))
+    for k, fade_A in enumerate(self._fades):
+      told = out.input_IxN[k], out.input_IxN[count + k], out.input_IxN[-1]
+      given = out.prob_KxN[k], out.live_KxN[k], *told, fade_KxA[k]
+      program.add(
+        _recall_line, program.size_2, line, fade_A, len(fade_A) - 1, k > 0, *given
+      )
+    program.add(
+      elementary.log1p_rows, program.size_2, out.input_IxN, self.inputs, STRIDE
+    )
+    # What stands before the tile is in the array that `target_N` is the end of.
+    whole_M: Any = target_N.base
+    return lambda event: _Recalled(
+      whole_M[STRIDE + event :: -1][: self.window + 1], fade_KxA
+    )
+
   def observe(self, scene: Scene, out: Evidence) -> _Notes:
     start = scene.span.start
     start = max(start - self.window, int(self._floor(scene, scene.event_N[:1])[0]))
@@ -138,7 +199,19 @@ class Cache(Expert):
     np.log1p(out.input_IxN, out=out.input_IxN)
     return _Notes(past, row_P, now, row_F, floor_F, total_KxN)
 
-  def spread(self, notes: _Notes, weight_KxN: np.ndarray, total_V: np.ndarray) -> None:
+  def spread(
+    self, notes: _Notes | _Recalled, weight_KxN: np.ndarray, total_V: np.ndarray
+  ) -> None:
+    if isinstance(notes, _Recalled):
+      target_A = np.minimum(notes.target_A.view(np.uint32), len(total_V) - 1)
+      np.add.at(
+        total_V,
+        target_A,
+        weight_KxN[:, 0]
+        / np.maximum(notes.fade_KxA.sum(axis=1), 1e-30)
+        @ notes.fade_KxA,
+      )
+      return
     past, past_row_P, now, now_row_F, floor_F, total_KxN = notes
     if not len(now_row_F) or not len(past_row_P):
       return
@@ -170,6 +243,65 @@ def _cache(_: Run, entry: Entry, given: Materials) -> Cache:
 
 CACHE = ChannelKind("cache", {"channels": Cache}, _cache, _ages)
 LINE = ChannelKind("line", {}, _cache, _ages)
+
+
+@routine
+def _recall_line(
+  size_2: I64,
+  line: _LineView,
+  fade_A: F64,
+  window: int,
+  keeps_age: int,
+  prob_N: F32,
+  live_N: F32,
+  total_N: F32,
+  targets_N: F32,
+  age_N: F32,
+  fade_of_A: F64,
+) -> None:
+  """`_recall` within a line. A line is short, so each event just looks back.
+
+  It goes along the earlier events whose rows share its slot in a small hash table.
+  """
+  first = -min(size_2[1], window)
+  slots, newest_S = 2 * (size_2[0] - first), on_stack(_SLOTS)
+  link_N = shifted(on_stack(_LINE_EVENTS), STRIDE)
+  twin_N = shifted(on_stack(_LINE_EVENTS), STRIDE)
+  mate_N = shifted(on_stack(_LINE_EVENTS), STRIDE)
+  for by_row in range(2):  # First by link, to find each link's last event, its twin.
+    for slot in range(slots):
+      newest_S[slot] = -STRIDE
+    for i in range(first, size_2[0]):
+      link_N[i] = link = np.int64(hashing.extend(line.key_N[i], line.target_N[i]))
+      hashed = np.int64(line.key_N[i]) if by_row else link
+      slot = (hashed >> 32 & 0xFFFF) * slots >> 16
+      mate_N[i] = twin = newest_S[slot]
+      newest_S[slot] = i if line.word_N[i] > UNKNOWN - line.keeps_unknown else twin
+      if not by_row:
+        while twin > -STRIDE and link_N[twin] != link:
+          twin = mate_N[twin]
+        twin_N[i] = twin
+  for i in range(size_2[0]):
+    key, floor = line.key_N[i], i - min(int(line.reach_N[i]), window)
+    total, own, targets, age = 0.0, 0.0, 0, window + 1
+    mate, is_last = -STRIDE, i + 1 == size_2[0]
+    if key:
+      mate = mate_N[i]
+    if is_last:
+      for a in range(window + 1):
+        fade_of_A[a] = 0
+    while mate >= floor:
+      is_same = line.key_N[mate] == key
+      fade = fade_A[i - mate] * is_same
+      total, own = total + fade, own + fade * (link_N[mate] == link_N[i])
+      targets += is_same & (twin_N[mate] < floor)
+      age = min(age, i - mate) if is_same else age
+      if is_last:
+        fade_of_A[i - mate] = fade
+      mate = mate_N[mate]
+    prob_N[i], live_N[i] = own / max(total, 1e-30), targets > 0
+    total_N[i], targets_N[i] = total * TOTAL_SCALE, targets
+    age_N[i] = age if targets else age_N[i] * keeps_age
 
 
 @kernel

@@ -10,25 +10,43 @@ masked.
 """
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from snmjax.counts import builder
 from snmjax.counts.builder import Counts
+from snmjax.counts.search import Hits, LinkIndex
 from snmjax.counts.table import LinkTable
+from snmjax.counts.trie import TrieTable
 from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
-from snmjax.host import arrays, paging
-from snmjax.host.native import Int, inlined, kernel, prefetch
+from snmjax.host import arrays, columns, paging
+from snmjax.host.arguments import F32, F64, I64, Laid, laid
+from snmjax.host.columns import Offsets, Values, entry_of, read, read_offset
+from snmjax.host.native import (
+  kernel,
+  routine,
+  shifted,
+)
 from snmjax.models import sums
+from snmjax.models.gated.channels import elementary
 from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
 from snmjax.models.gated.channels.kind import ChannelKind, Entry, Materials
+from snmjax.query import lookups
+from snmjax.query.lookups import Finder, Matched
 from snmjax.runtime.run import Run
 
 STATISTICS = "cnb"
-_AHEAD = 16
+_ONE = np.float32(1)
+
+
+class _Links(NamedTuple):
+  search: LinkIndex
+  of_row: Values
+  of_link: Values
 
 
 class _Rows(NamedTuple):
@@ -112,45 +130,85 @@ class Counted(Expert):
 
   @property
   def parameters(self) -> int:
-    return self.excess_LxJ.size + self.row_RxS.size
+    return self.excess_LxJ.size + self.table.rows * self.row_RxS.shape[1]
+
+  @property
+  def is_compiled(self) -> bool:
+    return lookups.can_find(self.pattern)
+
+  def _steps(
+    self, size_1: np.ndarray, parts: Iterable[Any], out: Evidence
+  ) -> Iterator[tuple[Any, ...]]:
+    """Yields the routines that fill in the evidence, given each part's `Hits`."""
+    stride, width = out.prob_KxN.shape[1], len(self.statistics)
+    starts, whole = columns.offsets_of(self.table.start_R), self.whole_RxK
+    values = list(map(columns.values_of, (self.row_RxS, self.excess_LxJ)))
+    seen: list[Any] = []
+    for found in parts:
+      cleared = np.zeros(1, np.int64) if seen else size_1
+      seen.append(found)
+      yield (
+        _gather,
+        cleared,
+        (found, *values),
+        starts,
+        out.prob_KxN,
+        out.input_IxN,
+        stride,
+      )
+    yield _report, size_1, width, *out, stride
+    for found in seen if whole is not None else ():
+      yield _recall_pruned, found, columns.values_of(whole), *out[1:], stride
+    yield elementary.log1p_rows, size_1, out.input_IxN, width + 2, stride
+
+  def lay_out(self, finder: Finder, out: Evidence) -> Callable[[int], _Rows]:
+    matched = finder.find(self.pattern, self.table, self.row_RxS, self.excess_LxJ)
+    for step in self._steps(finder.program.size_2, [matched.found], out):
+      finder.program.add(*step)
+    count_1, event_F, row_F, _ = matched.found
+
+    def notes(event: int) -> _Rows:
+      own_F = row_F[: count_1[0]][event_F[: count_1[0]] == event]
+      return _Rows(np.zeros(len(own_F), int), own_F, None)
+
+    return notes
 
   def observe(self, scene: Scene, out: Evidence) -> _Rows:
-    query_F, _, key_F, target_F = scene.active(self.pattern)
-    row_F = self.table.find_rows(key_F)
-    link_F = self.table.find_links(row_F, target_F)
-    is_tied = self.pattern.slide is not None
+    if isinstance(self.table, TrieTable):
+      query_F, target_F = np.arange(len(scene)), scene.word_N
+      row_F = self.table.rows_at(scene.text, scene.event_N)
+    else:
+      query_F, _, key_F, target_F = scene.active(self.pattern)
+      row_F = self.table.find_rows(key_F)
+    query_F, row_F, target_F = (x[row_F >= 0] for x in (query_F, row_F, target_F))
     each, column_F = out, query_F
-    if is_tied:
+    if is_tied := self.pattern.slide is not None:
       each = Evidence.zeros(len(out.prob_KxN), self.inputs, len(row_F))
       column_F = np.arange(len(row_F))
-    stats = self.table.start_R, self.excess_LxJ, self.row_RxS
-    for some in paging.windows(stats, self.table.rows, row_F):
-      _observe(*stats, row_F[some], link_F[some], column_F[some], *each)
-    if self.whole_RxK is not None:
-      self._recall_pruned(row_F, column_F, each)
-    counts_SxN = each.input_IxN[: len(self.statistics) + 2]
-    counts_SxN += 1
-    np.log(counts_SxN, out=counts_SxN)
+    link_F, size_1 = (
+      self.table.find_links(row_F, target_F),
+      np.array([each.prob_KxN.shape[1]]),
+    )
+    stats = self.table.start_R, self.row_RxS, self.excess_LxJ
+    parts = paging.windows(stats, self.table.rows, row_F)
+    founds = (
+      (np.array([len(row_F[s])]), column_F[s], row_F[s], link_F[s]) for s in parts
+    )
+    for step, *given in self._steps(size_1, founds, each):
+      step(*given)
     return _Rows(query_F, row_F, _pool(query_F, *each, *out) if is_tied else None)
 
-  def _recall_pruned(
-    self, row_F: np.ndarray, column_F: np.ndarray, out: Evidence
-  ) -> None:
-    """Shows the gate each row as it was, and how much of each channel is left."""
-    assert self.whole_RxK is not None
-    column_M, width = column_F[row_F >= 0], len(self.channels)
-    whole_KxM = self.whole_RxK[row_F[row_F >= 0]].T.astype(np.float32)
-    out.live_KxN[:, column_M] = out.input_IxN[:width, column_M] / np.maximum(
-      whole_KxM, 1
-    )
-    out.input_IxN[:width, column_M] = whole_KxM
-    out.input_IxN[width + 1, column_M] = whole_KxM[0] / out.input_IxN[width, column_M]
+  @functools.cached_property
+  def _spread_from(self) -> Laid:
+    values = map(columns.values_of, (self.row_RxS, self.excess_LxJ))
+    return laid(_Links, (self.table.link_index(), *values))
 
   def spread(self, notes: _Rows, weight_KxN: np.ndarray, total_V: np.ndarray) -> None:
     if notes.sharers_KxN is not None:
       weight_KxN = weight_KxN / np.maximum(notes.sharers_KxN, 1)
-    stats = self.table.start_R, self.excess_LxJ, self.row_RxS
-    _spread(*stats, self.table.word_L, notes.row_F, notes.query_F, weight_KxN, total_V)
+    weight_FxK = np.ascontiguousarray(weight_KxN.T[notes.query_F], np.float64)
+    given = notes.row_F, weight_FxK, len(weight_FxK), total_V, len(total_V)
+    _spread(self._spread_from, *given)
 
 
 def _statistics(_: Pattern, words: Sequence[str]) -> tuple[str, ...]:
@@ -191,53 +249,62 @@ def _row_totals(
   return row_RxS
 
 
-@inlined
-def report_row(
-  start_R: np.ndarray,
-  row_RxS: np.ndarray,
-  row: Int,
-  at: Int,
-  live_KxN: np.ndarray,
-  input_IxN: np.ndarray,
+@routine
+def _gather(
+  cleared_1: I64,
+  table: Matched,
+  starts: Offsets,
+  prob_KxN: F32,
+  input_IxN: F32,
+  stride: int,
+) -> None:
+  """Copies each feature's counts to its event's column, after zeroing some columns."""
+  (count_1, event_F, row_F, link_F), of_row, of_link = table
+  for k in range(of_row.per_entry + 1):
+    for at in range(k * stride, k * stride + cleared_1[0]):
+      input_IxN[at] = 0
+  for f in range(count_1[0]):
+    at, row, link = event_F[f], row_F[f], link_F[f]
+    targets = read_offset(starts, row + 1) - read_offset(starts, row)
+    input_IxN[at], prob_KxN[at] = max(targets, 1), link >= 0
+    of_this_row, of_this_link = entry_of(of_row, row), entry_of(of_link, link)
+    for j in range(of_row.per_entry):
+      input_IxN[at + (j + 1) * stride] = read(of_row.entries, of_this_row + j)
+    for j in range(of_link.per_entry):
+      prob_KxN[at + (j + 1) * stride] = (
+        read(of_link.entries, of_this_link + j) & ~link >> 63
+      )
+
+
+@routine
+def _report(
+  size_1: I64, width: int, prob_KxN: F32, live_KxN: F32, input_IxN: F32, stride: int
 ) -> None:
   """The inputs are each channel's total, the count C, T / C and the top share."""
-  width, one = row_RxS.shape[1] - 2, np.float32(1)
-  targets = max(np.float32(start_R[np.uint64(row) + np.uint64(1)] - start_R[row]), one)
-  live_KxN[0, at], input_IxN[0, at] = 1, targets
-  for j in range(width):
-    live_KxN[j + 1, at], input_IxN[j + 1, at] = row_RxS[row, j] > 0, row_RxS[row, j]
-  count = max(np.float32(row_RxS[row, width]), one)
-  input_IxN[width + 1, at] = count
-  input_IxN[width + 2, at] = targets / count
-  input_IxN[width + 3, at] = np.float32(row_RxS[row, width + 1]) / count
+  count_N = shifted(input_IxN, (width + 1) * stride)
+  for k in range(width + 1):
+    for at in range(k * stride, k * stride + size_1[0]):
+      live_KxN[at] = live = min(input_IxN[at], _ONE)
+      prob_KxN[at] *= live / max(input_IxN[at], _ONE)
+  for i in range(size_1[0]):
+    share = _ONE / max(count_N[i], _ONE)
+    count_N[2 * stride + i] = count_N[stride + i] * share
+    count_N[stride + i] = input_IxN[i] * share
 
 
-@kernel
-def _observe(
-  start_R: np.ndarray,
-  excess_LxJ: np.ndarray,
-  row_RxS: np.ndarray,
-  row_F: np.ndarray,
-  link_F: np.ndarray,
-  column_F: np.ndarray,
-  prob_KxN: np.ndarray,
-  live_KxN: np.ndarray,
-  input_IxN: np.ndarray,
+@routine
+def _recall_pruned(
+  found: Hits, whole: Values, live_KxN: F32, input_IxN: F32, stride: int
 ) -> None:
-  width = excess_LxJ.shape[1]
-  for i in range(len(row_F)):
-    ahead = min(i + _AHEAD, len(row_F) - 1)
-    prefetch(row_RxS, row_F[ahead] * (width + 2))
-    prefetch(excess_LxJ, link_F[ahead] * width)
-    if row_F[i] < 0:
-      continue
-    at = np.uint64(column_F[i])
-    report_row(start_R, row_RxS, np.uint64(row_F[i]), at, live_KxN, input_IxN)
-    link, is_seen = np.uint64(max(link_F[i], 0)), np.float32(link_F[i] >= 0)
-    prob_KxN[0, at] = is_seen / input_IxN[0, at]
-    for j in range(width):
-      total = max(input_IxN[j + 1, at], np.float32(1))
-      prob_KxN[j + 1, at] = is_seen * np.float32(excess_LxJ[link, j]) / total
+  """Shows the gate each row as it was, and how much of each channel is left."""
+  for f in range(found.count_1[0]):
+    first, at = entry_of(whole, found.row_F[f]), found.event_F[f]
+    for k in range(whole.per_entry):
+      total = np.float32(read(whole.entries, first + k))
+      live_KxN[at + k * stride] = input_IxN[at + k * stride] / max(total, _ONE)
+      input_IxN[at + k * stride] = total
+    count_at = at + whole.per_entry * stride
+    input_IxN[count_at + stride] = input_IxN[at] / max(input_IxN[count_at], _ONE)
 
 
 @kernel
@@ -268,55 +335,25 @@ def _pool(
   return sharers_KxN
 
 
-@inlined
-def add_row(
-  start_R: np.ndarray,
-  word_L: np.ndarray,
-  excess_LxJ: np.ndarray,
-  total_J: np.ndarray,
-  row: int,
-  weight_K: np.ndarray,
-  total_V: np.ndarray,
-) -> None:
-  """Adds a row's weighted channels. It checks bounds, as a file may be damaged."""
-  width, last = excess_LxJ.shape[1], np.uint64(len(total_V) - 1)
-  start = np.uint64(start_R[row])
-  stop = min(np.uint64(start_R[row + 1]), np.uint64(len(word_L)))
-  even = weight_K[0] / np.float32(stop - start)
-  # A loop over the statistics would cost more than their arithmetic.
-  first = (
-    weight_K[1] / max(np.float32(total_J[0]), np.float32(1)) if width > 0 else even
-  )
-  second = (
-    weight_K[2] / max(np.float32(total_J[1]), np.float32(1)) if width > 1 else even
-  )
-  third = (
-    weight_K[3] / max(np.float32(total_J[2]), np.float32(1)) if width > 2 else even
-  )
-  for link in range(start, stop):
-    value = even
-    if width > 0:
-      value += first * np.float32(excess_LxJ[link, 0])
-    if width > 1:
-      value += second * np.float32(excess_LxJ[link, 1])
-    if width > 2:
-      value += third * np.float32(excess_LxJ[link, 2])
-    total_V[min(np.uint64(word_L[link]), last)] += value
-
-
-@kernel
+@routine
 def _spread(
-  start_R: np.ndarray,
-  excess_LxJ: np.ndarray,
-  row_RxS: np.ndarray,
-  word_L: np.ndarray,
-  row_F: np.ndarray,
-  query_F: np.ndarray,
-  weight_KxN: np.ndarray,
-  total_V: np.ndarray,
+  table: _Links, row_F: I64, weight_FxK: F64, count: int, total_V: F64, size: int
 ) -> None:
-  for row, query in zip(row_F, query_F):  # noqa: B905 (numba's zip has no `strict`)
-    if row >= 0:
-      add_row(
-        start_R, word_L, excess_LxJ, row_RxS[row], row, weight_KxN[:, query], total_V
-      )
+  index, of_row, of_link = table
+  for f in range(count):
+    if row_F[f] < 0:
+      continue
+    start = read_offset(index.starts, row_F[f])
+    stop = min(read_offset(index.starts, row_F[f] + 1), index.links)
+    weight_K, totals = (
+      shifted(weight_FxK, f * (of_link.per_entry + 1)),
+      entry_of(of_row, row_F[f]),
+    )
+    weight_K[0] /= stop - start
+    for j in range(of_link.per_entry):
+      weight_K[j + 1] /= max(read(of_row.entries, totals + j), 1)
+    for link in range(start, stop):
+      value, first = weight_K[0], entry_of(of_link, link)
+      for j in range(of_link.per_entry):
+        value += weight_K[j + 1] * read(of_link.entries, first + j)
+      total_V[min(read(index.words, link), size - 1)] += value

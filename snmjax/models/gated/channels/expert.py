@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.host import hashing
+from snmjax.query.lookups import Finder
 from snmjax.text.events import Text
 
 
@@ -128,6 +130,23 @@ class Expert(abc.ABC):
   @property
   def parameters(self) -> int:
     return 0
+
+  @property
+  def remembers(self) -> bool:
+    """Whether it predicts from the text being scored. `static` drops those that do."""
+    return False
+
+  @property
+  def is_compiled(self) -> bool:
+    """Whether it has `lay_out`."""
+    return False
+
+  def lay_out(self, finder: Finder, out: Evidence) -> Callable[[int], Any]:
+    """Adds the steps that do `observe` for a tile, whose evidence is not zeroed.
+
+    Returns a function from the tile's last event to the notes for `spread`.
+    """
+    raise NotImplementedError
 
   @abc.abstractmethod
   def observe(self, scene: Scene, out: Evidence) -> Any:

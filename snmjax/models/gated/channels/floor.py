@@ -1,11 +1,15 @@
 """The channel that reaches every word."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
-from snmjax.host.native import kernel
+from snmjax.host.native import (
+  kernel,
+)
 from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
+from snmjax.query.lookups import Finder
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +31,14 @@ class Floor(Expert):
   @property
   def inputs(self) -> int:
     return 0 if self.input_IxC is None else len(self.input_IxC)
+
+  @property
+  def is_compiled(self) -> bool:
+    return self.input_IxC is None
+
+  def lay_out(self, finder: Finder, out: Evidence) -> Callable[[int], None]:
+    out.prob_KxN[0], out.live_KxN[0] = self.prob_V[0], True
+    return lambda _: None
 
   def observe(self, scene: Scene, out: Evidence) -> np.ndarray | None:
     out.prob_KxN[0], out.live_KxN[0] = self.prob_V.take(scene.word_N), True

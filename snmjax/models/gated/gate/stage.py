@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
-from snmjax.models.gated.gate.weighing import Params, weights
+from snmjax.models.gated.gate.weighing import Params, weights, without
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,11 +20,13 @@ class Stage:
     experts: Where the channels come from.
     gate: The gate's weights. Without one, the live channels have equal weights.
     usage_K: Each channel's mean weight on held-out text.
+    static_gate: The gate of `static`, if one was trained for it.
   """
 
   experts: list[Expert]
   gate: Params | None = None
   usage_K: np.ndarray | None = None
+  static_gate: Params | None = None
 
   @functools.cached_property
   def channel_spans(self) -> list[slice]:
@@ -38,15 +40,45 @@ class Stage:
     """Yields each expert with its channels."""
     return zip(self.experts, self.channel_spans, strict=True)
 
+  def parts(self, evidence: Evidence) -> Iterator[tuple[Expert, Evidence]]:
+    """Yields each expert with its own rows of the evidence."""
+    prob, live, numbers = evidence
+    for (expert, own), told in zip(self, self.input_spans, strict=True):
+      yield expert, Evidence(prob[own], live[own], numbers[told])
+
+  @property
+  def shape(self) -> tuple[int, int]:
+    """The numbers of channels and of inputs."""
+    return self.channel_spans[-1].stop, self.input_spans[-1].stop
+
   def observe(self, scene: Scene) -> tuple[Evidence, list[Any]]:
     """Returns the evidence, and each expert's notes."""
-    channels, inputs = self.channel_spans[-1].stop, self.input_spans[-1].stop
-    prob, live, numbers = evidence = Evidence.zeros(channels, inputs, len(scene))
-    notes = [
-      expert.observe(scene, Evidence(prob[own], live[own], numbers[told]))
-      for (expert, own), told in zip(self, self.input_spans, strict=True)
+    evidence = Evidence.zeros(*self.shape, len(scene))
+    return evidence, [
+      expert.observe(scene, own) for expert, own in self.parts(evidence)
     ]
-    return evidence, notes
+
+  def static(self) -> "Stage":
+    """Returns the stage without the experts that remember."""
+    experts = [expert for expert in self.experts if not expert.remembers]
+    if self.gate is None or self.usage_K is None:
+      return Stage(experts)
+    kept_K, kept_I = self._static_rows
+    # Format 1 has no static gate.
+    gate = self.static_gate or without(self.gate, kept_I, kept_K)
+    return Stage(experts, gate, self.usage_K[kept_K] / self.usage_K[kept_K].sum())
+
+  def static_part(self, evidence: Evidence) -> Evidence:
+    """Returns what `static` would observe."""
+    (prob, live, numbers), (kept_K, kept_I) = evidence, self._static_rows
+    return Evidence(prob[kept_K], live[kept_K], numbers[kept_I])
+
+  @property
+  def _static_rows(self) -> list[np.ndarray]:
+    """Which channels and which inputs come from experts that do not remember."""
+    is_kept = [not expert.remembers for expert in self.experts]
+    sizes = zip(*((len(e.channels), e.inputs) for e in self.experts), strict=True)
+    return [np.repeat(is_kept, size) for size in sizes]
 
   def weights(self, evidence: Evidence) -> np.ndarray:
     if self.gate is None:

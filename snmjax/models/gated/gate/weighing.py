@@ -12,7 +12,7 @@ import numpy as np
 Params = dict[str, Any]
 
 # No live channel's weight underflows, so every word keeps a probability above zero.
-_LOGIT_RANGE = 30.0
+LOGIT_RANGE = 30.0
 
 
 def _total(value_KxN: Any) -> Any:
@@ -29,7 +29,7 @@ def weights(params: Params, input_IxN: Any, live_KxN: Any) -> Any:
     hidden_HxN += bias
     hidden_HxN = xp.maximum(hidden_HxN, 0)
   weight, bias = params["output"]
-  logit_KxN = xp.clip(weight @ hidden_HxN + bias, -_LOGIT_RANGE, _LOGIT_RANGE)
+  logit_KxN = xp.clip(weight @ hidden_HxN + bias, -LOGIT_RANGE, LOGIT_RANGE)
   weight_KxN = xp.exp(logit_KxN) * live_KxN
   return weight_KxN / _total(weight_KxN)
 
@@ -41,6 +41,13 @@ def mixture(weights: Sequence[Any], stages: Sequence[Any], uses_within_K: Any) -
     return _total(part_KxN)
   within_N = _total(weights[1] * stages[1].prob_KxN)
   return (1 - uses_within_K) @ part_KxN + (uses_within_K @ part_KxN) * within_N
+
+
+def without(params: Params, kept_I: np.ndarray, kept_K: np.ndarray) -> Params:
+  """Returns the gate of some inputs and channels. The other inputs count as 0."""
+  layers = [list(layer) for layer in (*params["hidden"], params["output"])]
+  layers[0][0] = layers[0][0][:, kept_I]
+  return {"hidden": layers[:-1], "output": [value[kept_K] for value in layers[-1]]}
 
 
 def size(tree: Any) -> int:

@@ -14,6 +14,7 @@ from snmjax.text.events import BOUNDARY, MAX_REACH, UNKNOWN, Text
 
 # The logit of an empty place among a class's members.
 ABSENT = -1e4
+MEMORY = "memory"  # In `Scene.shared`, the LSTM's state as bytes, where one is carried.
 _TILE = 256  # Events whose activations fit in the cache.
 
 
@@ -98,15 +99,35 @@ class Network(Expert):
     input_Ux3H = (
       self.params["embedding"].take(symbol_U, axis=0, mode="clip") @ weight + bias
     )
-    hidden_MxH = lstm.unroll(self.params["recurrent"], input_Ux3H[index_M], lanes_T)
+    hidden_MxH, _ = lstm.unroll(self.params["recurrent"], input_Ux3H[index_M], lanes_T)
     own_N = np.flatnonzero(event_M >= own_B[lane_M])
     return hidden_MxH[own_N[np.argsort(event_M[own_N])]] @ self.params["query"]
 
-  def observe(self, scene: Scene, out: Evidence) -> np.ndarray:
-    query_NxD, (weight, bias) = (
-      self.queries(scene.text, scene.span),
-      self.params["classes"],
+  def carried_queries(self, scene: Scene) -> np.ndarray:
+    """`queries` within one sentence, which goes on from the scene's memory."""
+    memory, (weight, bias) = scene.shared[MEMORY], self.params["input"]
+    start, size = scene.span.start, len(self.params["recurrent"])
+    if memory is None or len(memory) != 8 * size:  # It may be another model's.
+      start, memory = int(lstm.lanes(scene.text, scene.span[:1])[0][0]), bytes(8 * size)
+    symbol_M = last_symbols(
+      scene.text, np.arange(start, scene.span.stop), self.symbol_V
     )
+    input_Mx3H = (
+      self.params["embedding"].take(symbol_M, axis=0, mode="clip") @ weight + bias
+    )
+    now = lstm.Memory(*np.frombuffer(memory, np.float32).reshape(2, 1, size))
+    hidden_MxH, now = lstm.unroll(
+      self.params["recurrent"], input_Mx3H, np.ones(len(symbol_M), int), now
+    )
+    scene.shared[MEMORY] = np.stack(now).tobytes()
+    return hidden_MxH[-len(scene.span) :] @ self.params["query"]
+
+  def observe(self, scene: Scene, out: Evidence) -> np.ndarray:
+    if MEMORY in scene.shared:
+      query_NxD = self.carried_queries(scene)
+    else:
+      query_NxD = self.queries(scene.text, scene.span)
+    weight, bias = self.params["classes"]
     log_prob_NxC = np.empty((len(scene), len(bias)), np.float32)
     for start in range(0, len(scene), _TILE):
       tile = slice(start, start + _TILE)

@@ -1,0 +1,52 @@
+"""An n-gram table whose rows are the links of the order below.
+
+It needs no fingerprints, and the link that one event finds is the next event's row.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from snmjax.counts.table import LinkTable, Searchable
+from snmjax.host import arrays
+from snmjax.host.columns import AnyColumn
+from snmjax.text.events import BOUNDARY, Text
+
+
+@dataclasses.dataclass(frozen=True)
+class TrieTable(Searchable):
+  """Row r is link r of `lower`. Most have links; the others stand for no row.
+
+  Attributes:
+    lower: The order below. The unigrams are a `LinkTable` of one row.
+    start_R: An offset into the links for each row, and then their number.
+    word_L: The targets, ascending within each row.
+    rows: How many rows there really are.
+    guide_G: As in `LinkTable`.
+    is_row_R: If some real rows have no links, as in an ARPA file, which rows are real.
+  """
+
+  lower: "LinkTable | TrieTable"
+  start_R: AnyColumn
+  word_L: AnyColumn
+  rows: int
+  guide_G: np.ndarray | None = None
+  is_row_R: AnyColumn | None = None
+
+  @property
+  def order(self) -> int:
+    return self.lower.order + 1 if isinstance(self.lower, TrieTable) else 2
+
+  def rows_at(self, text: Text, event_N: np.ndarray) -> np.ndarray:
+    """Returns the row of each event's context, or -1, by walking up from unigrams."""
+    chain = [self.lower]
+    while isinstance(chain[-1], TrieTable):
+      chain.append(chain[-1].lower)
+    row_N = np.where(text.reach_T[event_N] >= len(chain), 0, -1)
+    for back in range(len(chain), 0, -1):
+      word_N = arrays.gather(text.word_T, np.maximum(event_N - back, -1), BOUNDARY)
+      row_N = chain[back - 1].find_links(row_N, word_N)
+    is_row_N = self.start_R[row_N] < self.start_R[row_N + 1]
+    if self.is_row_R is not None:
+      is_row_N = self.is_row_R[row_N] > 0
+    return np.where(is_row_N, row_N, -1)

@@ -1,0 +1,208 @@
+"""Columns of numbers that routines read where they lie, plain or packed into bits.
+
+Every read is kept within its array, so a damaged file cannot crash the process.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snmjax.host.arguments import I64, U8, U64
+from snmjax.host.native import Int, as_float, inlined, load_eight, prefetch, routine
+
+BLOCK_BITS = 5  # Offsets that share a base.
+_WORD_BYTES = 8
+
+
+class Field(NamedTuple):
+  """Integers of up to 57 bits, one in every `stride` bits."""
+
+  byte_B: U8
+  last: int  # The last byte at which a whole word can be read.
+  stride: int
+  offset: int
+  mask: int
+
+
+def _field(data: np.ndarray, stride: int, offset: int, width: int) -> Field:
+  byte_B = np.ascontiguousarray(data).reshape(-1).view(np.uint8)
+  if len(byte_B) < _WORD_BYTES:
+    byte_B = np.append(byte_B, np.zeros(_WORD_BYTES, np.uint8))
+  return Field(
+    byte_B, len(byte_B) - _WORD_BYTES, stride, offset, 2 ** min(width, 63) - 1
+  )
+
+
+NOTHING = _field(np.zeros(0), 0, 0, 0)  # Reads as zeros.
+
+
+@dataclasses.dataclass(frozen=True)
+class PackedColumn:
+  """A column that is one field of bit-packed records. It indexes like an array.
+
+  Attributes:
+    byte_B: The records, which other columns may share.
+    length: Their number.
+    stride: The bits of a record.
+    offset: Where this field starts in it.
+    width: The field's bits.
+    dtype: That of the column. A float is stored as its bits.
+    entry_K: If given, the field is an index into these values, or rows of values.
+    base_B: If given, the column ascends, and the field counts from its block's base.
+      That is half of this number, unless the number is odd: then the block's values
+      stand whole in `wide_W`, from there on.
+    wide_W: See base_B.
+  """
+
+  byte_B: np.ndarray
+  length: int
+  stride: int
+  offset: int
+  width: int
+  dtype: str
+  entry_K: np.ndarray | None = None
+  base_B: np.ndarray | None = None
+  wide_W: np.ndarray | None = None
+
+  def __len__(self) -> int:
+    return self.length
+
+  @property
+  def shape(self) -> tuple[int, ...]:
+    return self.length, *(() if self.entry_K is None else self.entry_K.shape[1:])
+
+  @property
+  def size(self) -> int:
+    return int(np.prod(self.shape))
+
+  def __getitem__(self, index: Any) -> Any:
+    if isinstance(index, slice):
+      index = np.arange(*index.indices(self.length))
+    index_N = np.array(index, np.int64, ndmin=1)
+    _read_each(offsets_of(self), index_N, len(index_N))
+    if self.entry_K is not None:
+      value_N = self.entry_K.take(index_N, axis=0, mode="clip")
+    elif self.dtype == "float32":
+      value_N = index_N.astype(np.uint32).view(np.float32)
+    else:
+      value_N = index_N.astype(self.dtype)
+    return value_N if np.ndim(index) else value_N[0]
+
+  take = __getitem__
+
+
+# A NumPy array or a `PackedColumn`.
+AnyColumn = Any
+
+
+def field_of(column: AnyColumn | None) -> Field:
+  if column is None:
+    return NOTHING
+  if isinstance(column, PackedColumn):
+    return _field(column.byte_B, column.stride, column.offset, column.width)
+  return _field(column, 8 * column.itemsize, 0, 8 * column.itemsize)
+
+
+@inlined
+def read(field: Field, index: Int) -> Int:
+  bit = index * field.stride + field.offset
+  at = np.int64(min(np.uint64(bit >> 3), np.uint64(field.last)))
+  return (
+    np.int64(load_eight(field.byte_B, at) >> np.uint64(bit - 8 * at & 63)) & field.mask
+  )
+
+
+@inlined
+def request(field: Field, index: Int) -> None:
+  prefetch(field.byte_B, index * field.stride + field.offset >> 3)
+
+
+class Offsets(NamedTuple):
+  """A column of integers that may count from the bases of blocks."""
+
+  own: Field
+  bases: Field
+  wide: Field
+
+
+def offsets_of(column: AnyColumn) -> Offsets:
+  others = (getattr(column, name, None) for name in ("base_B", "wide_W"))
+  return Offsets(field_of(column), *map(field_of, others))
+
+
+@inlined
+def read_offset(offsets: Offsets, index: Int) -> Int:
+  if not offsets.bases.mask:
+    return read(offsets.own, index)
+  base = read(offsets.bases, index >> BLOCK_BITS)
+  if base & 1:
+    return read(offsets.wide, (base >> 1) + (index & (1 << BLOCK_BITS) - 1))
+  return (base >> 1) + read(offsets.own, index)
+
+
+@routine
+def _read_each(offsets: Offsets, index_N: I64, count: int) -> None:
+  for i in range(count):
+    index_N[i] = read_offset(offsets, index_N[i])
+
+
+class Values(NamedTuple):
+  """A column with `per_entry` values in each entry, which codes may stand for."""
+
+  codes: Field
+  entries: Field
+  is_coded: int
+  per_entry: int
+
+  @property
+  def first_read(self) -> Field:
+    """What to request before reading."""
+    entries = self.entries._replace(stride=self.entries.stride * self.per_entry)
+    return self.codes if self.is_coded else entries
+
+
+def values_of(column: AnyColumn) -> Values:
+  per_entry, entry_K = int(np.prod(column.shape[1:])), getattr(column, "entry_K", None)
+  if entry_K is None:
+    return Values(NOTHING, field_of(column), False, per_entry)
+  return Values(field_of(column), field_of(entry_K), True, per_entry)
+
+
+@inlined
+def entry_of(values: Values, index: Int) -> Int:
+  """Returns where an entry's values start in `values.entries`."""
+  return (read(values.codes, index) if values.is_coded else index) * values.per_entry
+
+
+@inlined
+def read_float(values: Values, index: Int) -> float:
+  """Returns a float32 as a float64. For the index -1, it is some number or other."""
+  at = read(values.codes, index) if values.is_coded else index
+  return np.float64(as_float(np.int32(read(values.entries, at))))  # type: ignore[return-value]
+
+
+@inlined
+def read_link(values: Values, index: Int) -> float:
+  """`read_float`, but 0 for the index -1. It has no branch to mispredict."""
+  at = read(values.codes, index) if values.is_coded else index
+  return np.float64(as_float(np.int32(read(values.entries, at) & ~index >> 63)))  # type: ignore[return-value]
+
+
+def interleaved(fields: Sequence[np.ndarray], widths: Sequence[int]) -> np.ndarray:
+  """Returns the bytes of N records, given each field's N unsigned values."""
+  stride, count = sum(widths), max(map(len, fields))
+  word_W, offset = np.zeros(stride * count // 64 + 2, np.uint64), 0
+  for value_N, width in zip(fields, widths, strict=True):
+    _deposit(field_of(value_N), len(value_N), stride, offset, word_W)
+    offset += width
+  return word_W.view(np.uint8)[: -(-stride * count // 8)]
+
+
+@routine
+def _deposit(values: Field, count: int, stride: int, offset: int, word_W: U64) -> None:
+  for i in range(count):
+    value, bit = np.uint64(read(values, i)), i * stride + offset
+    word_W[bit >> 6] |= value << np.uint64(bit & 63)
+    word_W[(bit >> 6) + 1] |= value >> np.uint64(1) >> np.uint64(63 - (bit & 63))

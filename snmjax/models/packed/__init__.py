@@ -1,1 +1,0 @@
-"""Quantised models of any family, packed into few bits."""

@@ -1,0 +1,1 @@
+"""The query engine: a state, and advancing it by words. See docs/engine.md."""

@@ -1,0 +1,249 @@
+"""The steps that find each event's row and link in a model's tables."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snmjax.counts import search
+from snmjax.counts.search import Hits
+from snmjax.counts.table import LinkTable
+from snmjax.counts.trie import TrieTable
+from snmjax.features import fingerprints
+from snmjax.features.pattern import Pattern
+from snmjax.host import columns, hashing
+from snmjax.host.arguments import I32, I64, U8, U32, U64
+from snmjax.host.columns import (
+  AnyColumn,
+  Field,
+  Offsets,
+  Values,
+  read,
+  read_offset,
+  request,
+)
+from snmjax.host.native import pointer_at, routine
+from snmjax.query.program import STRIDE, Program
+
+_SEED = np.uint64(fingerprints.SEED)
+
+
+class Matched(NamedTuple):
+  """What one table has for a tile, and the columns to read there."""
+
+  found: Hits
+  of_row: Values
+  of_link: Values
+
+
+def _found(event_F: np.ndarray | None = None) -> Hits:
+  """Returns room for the features of a tile."""
+  own_F, row_F, link_F = (Program.array(np.int64) for _ in range(3))
+  return Hits(
+    np.zeros(2, np.int64), own_F if event_F is None else event_F, row_F, link_F
+  )
+
+
+def can_find(pattern: Pattern) -> bool:
+  """Whether these steps serve a pattern: its words must have fixed places."""
+  return not (pattern.slide or pattern.padded)
+
+
+class Finder:
+  """Adds the look-ups of one model to a program.
+
+  Args:
+    program: Where the steps go.
+    size: The number of words.
+    chain: The model's `ngram_tables`. They must be looked up in order.
+    classes: The model's clusterings.
+  """
+
+  def __init__(
+    self,
+    program: Program,
+    size: int,
+    chain: Sequence[Any],
+    classes: fingerprints.Classes | None = None,
+  ) -> None:
+    self.program, self._size, self._classes = program, size, classes or {}
+    self._chain = chain
+    self._symbols = {0: program.word_N}
+    self._every_N = np.arange(-STRIDE, STRIDE)[STRIDE:]
+
+  def symbols(self, count: int) -> np.ndarray:
+    """Returns the tile's words, or their classes among `count`."""
+    if count not in self._symbols:
+      self._symbols[count] = self.mapped(self._classes[count])
+    return self._symbols[count]
+
+  def mapped(self, value_V: np.ndarray) -> np.ndarray:
+    """Returns the int32 or float32 value of each of the tile's words."""
+    value_N = self.program.array(value_V.dtype)
+    given = columns.field_of(value_V), self.program.word_N, value_N.view(np.int32)
+    self.program.add(_map_words, self.program.size_2, *given)
+    return value_N
+
+  def keys(self, pattern: Pattern, window: int = 0) -> np.ndarray:
+    """Returns each event's key, or 0; and those of `window` events before the tile."""
+    self.program.reads += [
+      (back + window, self._classes[count] if count else None)
+      for back, count in zip(pattern.back, pattern.classes, strict=True)
+    ]
+    return self._keys(
+      pattern, self.program.size_2, self._every_N, pattern.context_words, window
+    )
+
+  def _keys(
+    self,
+    pattern: Pattern,
+    size_2: np.ndarray,
+    event_F: np.ndarray,
+    depth: int,
+    window: int = 0,
+  ) -> np.ndarray:
+    program, key_F = self.program, self.program.array(np.uint64)
+    places = [
+      self.symbols(count).ctypes.data - 4 * back
+      for back, count in zip(pattern.back, pattern.classes, strict=True)
+    ]
+    program.add(
+      _fingerprint,
+      *(size_2, window, event_F, np.array(places, np.int64), len(places)),
+      *(program.reach_N, depth, program.tag_N, pattern.tagged, key_F),
+    )
+    return key_F
+
+  def _hashed(
+    self, table: LinkTable, asked: Hits, key_F: np.ndarray, state_1: np.ndarray
+  ) -> Hits:
+    self.program.add(
+      search.find_rows, asked.count_1, table.row_index, key_F, asked.row_F
+    )
+    self.program.add(
+      _keep_found, self.program.size_2, asked, state_1, found := _found()
+    )
+    return found
+
+  def _ngrams(self, pattern: Pattern, table: LinkTable | TrieTable) -> Hits:
+    """The tables are closed under prefixes, so a row follows a link one order below."""
+    program, words, is_trie = (
+      self.program,
+      len(pattern.back),
+      isinstance(table, TrieTable),
+    )
+    is_row = columns.field_of(getattr(table, "is_row_R", None))
+    program.add(
+      _follow,
+      *(program.size_2, program.ngrams[-1], program.reach_N, words),
+      *(is_trie, columns.offsets_of(table.start_R), is_row),
+      *(state_1 := program.link_C[words - 1 :], found := _found()),
+    )
+    if isinstance(table, TrieTable):
+      return found
+    key_F = self._keys(pattern, found.count_1, found.event_F, depth=0)
+    return self._hashed(table, found, key_F, state_1)
+
+  def find(
+    self, pattern: Pattern, table: Any, of_row: AnyColumn, of_link: AnyColumn
+  ) -> Matched:
+    program, ngrams = self.program, self.program.ngrams
+    is_chained = len(ngrams) < len(self._chain) and table is self._chain[len(ngrams)]
+    found = _found(self._every_N)._replace(count_1=program.size_2)
+    if is_chained and ngrams:
+      found = self._ngrams(pattern, table)
+    elif not (is_chained and table.rows):
+      found = self._hashed(table, found, self.keys(pattern), np.zeros(1, np.int64))
+    matched = Matched(found, columns.values_of(of_row), columns.values_of(of_link))
+    targets, target_N = (
+      pattern.target_classes or self._size,
+      self.symbols(pattern.target_classes),
+    )
+    if is_chained and not ngrams and table.links == targets:
+      program.add(_every_word, found, target_N, matched.of_link.first_read)
+    else:
+      step, *rest = table.link_search(
+        table.link_index(targets, matched.of_link.first_read)
+      )
+      program.add(step, found, target_N, *rest)
+    if is_chained:
+      ngrams.append(found)
+    return matched
+
+
+@routine
+def _map_words(size_2: I64, values: Field, word_N: I32, value_N: I32) -> None:
+  for i in range(-size_2[1], size_2[0]):
+    value_N[i] = read(values, word_N[i])
+
+
+@routine
+def _every_word(found: Hits, word_N: I32, of_link: Field) -> None:
+  """A row that holds every word needs no search."""
+  for i in range(found.count_1[0]):
+    found.link_F[i] = word_N[i]
+    request(of_link, word_N[i])
+
+
+@routine
+def _fingerprint(
+  size_2: I64,
+  window: int,
+  event_F: I64,
+  place_K: I64,
+  places: int,
+  reach_N: U8,
+  depth: int,
+  tag_N: U32,
+  is_tagged: int,
+  key_F: U64,
+) -> None:
+  """`fingerprints.features`. Each place is the address of its symbol for event 0."""
+  for f in range(-min(size_2[1], window), size_2[0]):
+    state, i = _SEED, event_F[f]
+    for k in range(places):
+      state = hashing.extend(state, pointer_at(place_K[k], np.int32)[i])
+    fires = reach_N[i] >= depth
+    if is_tagged:
+      state, fires = hashing.extend(state, tag_N[i]), fires & (tag_N[i] > 0)
+    key_F[f] = hashing.finish(state) * np.uint64(fires)
+
+
+@routine
+def _keep_found(size_2: I64, asked: Hits, state_1: I64, found: Hits) -> None:
+  """The event after the tile is asked for only to drop from the state a dead end."""
+  size = 0
+  for f in range(asked.count_1[0]):
+    found.event_F[size], found.row_F[size] = asked.event_F[f], asked.row_F[f]
+    size += (asked.row_F[f] >= 0) & (asked.event_F[f] < size_2[0])
+    if asked.event_F[f] == size_2[0] and asked.row_F[f] < 0:
+      state_1[0] = -1
+  found.count_1[0] = size
+
+
+@routine
+def _follow(
+  size_2: I64,
+  lower: Hits,
+  reach_N: U8,
+  depth: int,
+  is_trie: int,
+  starts: Offsets,
+  is_row: Field,
+  state_1: I64,
+  found: Hits,
+) -> None:
+  """Hands each link to the next event as its row. The last waits in the state."""
+  found.event_F[0], found.row_F[0] = 0, state_1[0]
+  size = np.int64((state_1[0] >= 0) & (reach_N[0] >= depth))
+  event, row = -1, -1
+  for f in range(lower.count_1[0]):
+    event, row = lower.event_F[f] + 1, lower.link_F[f]
+    if is_row.mask:
+      row |= read(is_row, row) - 1
+    elif is_trie:
+      row |= -np.int64(read_offset(starts, row) >= read_offset(starts, row + 1))
+    found.event_F[size], found.row_F[size] = event, row
+    is_asked = reach_N[event] >= depth if event < size_2[0] else not is_trie
+    size += (row >= 0) & is_asked
+  found.count_1[0], state_1[0] = size, row if event == size_2[0] else -1

@@ -1,0 +1,139 @@
+"""A model's score as compiled steps, each of which goes over a tile of events.
+
+A step is a routine with its arguments bound: the model's columns, and arrays with a
+place for each event of the tile.
+A whole text is many tiles, and a single word is a tile of one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from snmjax.counts.search import TILE, Hits
+from snmjax.features.pattern import MAX_ORDER
+from snmjax.host.arguments import F64, I32, I64, U8, U32, Laid, laid
+from snmjax.host.native import Bound, Routine, call_routine, inlined, routine
+from snmjax.text.events import BOUNDARY, MAX_REACH, Text
+
+# Between the rows of a matrix. At a power of two they would compete for cache lines.
+STRIDE = TILE + 16
+
+
+class Tile(NamedTuple):
+  """What the steps share. The first three arrays may be indexed below 0.
+
+  Attributes:
+    word_N: The targets, after the `size_2[1]` words that the first event sees.
+    reach_N: As in `Text`.
+    tag_N: Likewise.
+    size_2: The number of events, and of those words.
+    log_N: Where the last step leaves each event's natural log probability.
+    link_C: For each n-gram order from 1, the last event's link if the order above may
+      have a row for it, or -1. With the words, this is the model's state.
+    orders: C.
+    context_words: The most words that an event may see.
+    step_2S: Each step's two addresses, and then 0.
+  """
+
+  word_N: I32
+  reach_N: U8
+  tag_N: U32
+  size_2: I64
+  log_N: F64
+  link_C: I64
+  orders: int
+  context_words: int
+  step_2S: I64
+
+
+class Program:
+  """The steps and the arrays that one thread scores with.
+
+  Attributes:
+    word_N: As in `Tile`, and so are `reach_N`, `tag_N`, `size_2`, `log_N` and `link_C`.
+    ngrams: What each n-gram order from 1 has for the tile.
+    reads: Besides what the n-gram rows stand for, each distance back at which a step
+      reads a word, with the clustering that it reads it in, or None.
+    notes: Whatever the scorer wants to find again after a run.
+  """
+
+  def __init__(self, context_words: int, lay_out: Callable[["Program"], None]) -> None:
+    self.word_N, self.reach_N = self.array(np.int32), self.array(np.uint8)
+    self.tag_N, self.log_N = self.array(np.uint32), self.array(np.float64)
+    self.size_2, self.link_C = np.zeros(2, np.int64), np.full(MAX_ORDER, -1, np.int64)
+    self.ngrams: list[Hits] = []
+    self.reads: list[tuple[int, np.ndarray | None]] = []
+    self.notes: Any = None
+    self._steps: list[Bound] = []
+    lay_out(self)
+    addresses = [at for step in self._steps for at in (step.address, step.block)]
+    shared = self.word_N, self.reach_N, self.tag_N, self.size_2, self.log_N, self.link_C
+    sizes = max(len(self.ngrams) - 1, 0), min(context_words, MAX_REACH)
+    self.tile: Laid = laid(Tile, (*shared, *sizes, np.array([*addresses, 0], np.int64)))
+
+  @staticmethod
+  def array(dtype: DTypeLike, fill: float = 0) -> np.ndarray:
+    """Returns a place for each event, with room before it for a sentence's words."""
+    return np.full(2 * STRIDE, fill, dtype)[STRIDE:]
+
+  @staticmethod
+  def matrix(rows: int) -> np.ndarray:
+    """Returns float32 zeros, with a column for each event, aligned for vectors."""
+    value_M = np.zeros(rows * STRIDE + 16, np.float32)
+    return value_M[-value_M.ctypes.data % 64 // 4 :][: rows * STRIDE].reshape(
+      rows, STRIDE
+    )
+
+  def add(self, step: Routine, *given: Any) -> None:
+    """Appends step(*given)."""
+    self._steps.append(step.bind(*given))
+
+  def log_probs(self, text: Text, span: range) -> np.ndarray:
+    """Scores a span. The arrays are left as its last tile had them."""
+    log_N = np.empty(len(span))
+    columns = text.word_T.astype(np.int32, copy=False), text.reach_T, text.tag_T
+    given = (c if c is None else np.ascontiguousarray(c) for c in columns)
+    _score(self.tile, *given, text.tag_T is not None, span.start, span.stop, log_N)
+    return log_N
+
+
+@inlined
+def run_steps(tile: Tile, count: int) -> None:
+  """Scores `count` events whose words, reaches and tags are in place."""
+  tile.size_2[0] = count
+  tile.size_2[1] = before = min(int(tile.reach_N[0]), tile.context_words)
+  for back in range(1, before + 1):
+    tile.reach_N[-back], tile.tag_N[-back] = tile.reach_N[0] - back, tile.tag_N[0]
+  at = 0
+  while tile.step_2S[at]:
+    call_routine(tile.step_2S[at], tile.step_2S[at + 1])
+    at += 2
+
+
+@routine
+def _score(
+  tile: Tile,
+  word_T: I32,
+  reach_T: U8,
+  tag_T: U32,
+  has_tags: int,
+  start: int,
+  stop: int,
+  log_N: F64,
+) -> None:
+  for order in range(tile.orders):
+    tile.link_C[order] = -1
+  # Starting early finds the first event's rows. Event -1 is the implied <s>.
+  first = max(start - min(int(reach_T[start]), tile.orders), -1)
+  for event in range(first, stop, TILE):
+    count, seen = min(stop - event, TILE), np.int64(reach_T[event]) if event >= 0 else 0
+    for i in range(-min(seen, tile.context_words), count):
+      at = max(event + i, 0)
+      tile.word_N[i] = word_T[at] if event + i >= 0 else BOUNDARY
+      tile.reach_N[i] = reach_T[at] if event + i >= 0 else 0
+      tile.tag_N[i] = tag_T[at] if has_tags else 0
+    run_steps(tile, count)
+    for i in range(max(start - event, 0), count):
+      log_N[event + i - start] = tile.log_N[i]

@@ -1,0 +1,101 @@
+"""Packing changes no value, and a quantised model is queried where it lies."""
+
+import dataclasses
+import mmap
+
+import hypothesis
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+import snmjax
+from snmjax import testing
+from snmjax.counts import packing
+from snmjax.formats import stored
+from snmjax.host import columns
+from snmjax.models.backoff import normalizing
+from snmjax.runtime.run import IN_MEMORY
+from tests import helpers
+
+SETTINGS = hypothesis.settings(derandomize=True, deadline=None, max_examples=40)
+LINES = st.lists(
+  st.lists(st.sampled_from("abcd"), min_size=1).map(" ".join), min_size=1
+)
+
+
+def with_scorer(model, scorer):
+  return dataclasses.replace(model, scorer=scorer)
+
+
+def assert_round_trip(model, is_compact, lines=helpers.TEST):
+  plain = model.scorer.unpacked(IN_MEMORY)
+  packed = plain.packed(IN_MEMORY, is_compact)
+  assert packing.is_packed(packed) and not packing.is_packed(plain)
+  one, other = with_scorer(model, plain), with_scorer(model, packed)
+  np.testing.assert_array_equal(one.score_tokens(lines), other.score_tokens(lines))
+  np.testing.assert_array_equal(one.next_probs(lines[0]), other.next_probs(lines[0]))
+  assert plain.describe() == packed.describe()
+  (root, want), (again, got) = map(stored.flatten, (plain, packed.unpacked(IN_MEMORY)))
+  assert again == root
+  for array, other_array in zip(want, got, strict=True):
+    np.testing.assert_array_equal(other_array, array, strict=True)
+
+
+@pytest.mark.parametrize("is_compact", [False, True])
+@pytest.mark.parametrize("name", ["kn5", "katz5", "snm5", "gated"])
+def test_packing_loses_nothing(name, is_compact):
+  assert_round_trip(helpers.trained(name), is_compact)
+
+
+@SETTINGS
+@hypothesis.given(LINES, st.integers(1, 6), st.booleans())
+def test_any_trie_loses_nothing(lines, order, is_compact):
+  model = snmjax.train(iter(lines), config="kn5", overrides={"order": order})
+  assert_round_trip(model, is_compact, [lines[0], "a b b a d d"])
+
+
+@SETTINGS
+@hypothesis.given(st.lists(st.integers(1, 40), min_size=1, max_size=4), st.data())
+def test_records_give_back_their_fields(widths, data):
+  count = data.draw(st.integers(1, 70))
+  rng = np.random.default_rng(count)
+  fields = [rng.integers(0, 2**width, count) for width in widths]
+  byte_B, offset = columns.interleaved(fields, widths), 0
+  for value_N, width in zip(fields, widths, strict=True):
+    column = columns.PackedColumn(byte_B, count, sum(widths), offset, width, "int64")
+    np.testing.assert_array_equal(column[:], value_N)
+    offset += width
+
+
+@pytest.mark.parametrize("name", ["kn5", "snm5", "gated"])
+def test_a_quantised_model_is_read_from_its_file(name, tmp_path, monkeypatch):
+  snmjax.prune(helpers.trained(name), quantize_bits=8).save(tmp_path / "m.snm")
+  monkeypatch.delattr(packing, "unpacked")
+  model = snmjax.load(tmp_path / "m.snm")
+  testing.assert_sound(model)
+  assert model.info()["packed"]
+  owner = model.scorer.ngram_tables[-1].word_L.byte_B
+  while not isinstance(owner, mmap.mmap):
+    owner = owner.obj if isinstance(owner, memoryview) else owner.base
+
+
+@pytest.mark.parametrize("bits", [2, 8])
+def test_rounded_weights_leave_each_row_summing_to_one(bits, monkeypatch):
+  monkeypatch.setattr(normalizing, "_FEW_ROWS", 0)
+  model = snmjax.prune(helpers.trained("kn5"), quantize_bits=bits)
+  contexts = {" ".join(c[1:]) for c, _ in helpers.events_of(helpers.TRAIN[:60])}
+  errors = [abs(model.next_probs(context).sum() - 1) for context in contexts]
+  assert 1e-6 < max(errors) < 0.72 * normalizing._WEIGHT_STEP
+
+
+@pytest.mark.parametrize("is_compact", [False, True])
+@pytest.mark.parametrize("name", ["kn5", "gated"])
+def test_damaged_records_stay_in_bounds(name, is_compact):
+  model, rng = helpers.trained(name), np.random.default_rng(0)
+  root, found = stored.flatten(model.scorer.packed(IN_MEMORY, is_compact))
+  noise = [rng.integers(256, size=a.shape, dtype=np.uint8) for a in found]
+  noisy = [n if a.dtype == np.uint8 else a for a, n in zip(found, noise, strict=True)]
+  damaged = with_scorer(model, stored.unflatten(root, noisy))
+  with np.errstate(all="ignore"):
+    assert len(damaged.score(helpers.TEST)) == len(helpers.TEST)
+    assert len(damaged.next_probs("w1 w0")) == len(model.vocabulary)
