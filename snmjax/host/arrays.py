@@ -1,5 +1,7 @@
 """Small operations on host arrays that several stages share."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -47,3 +49,8 @@ def padded(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
   result = np.full((length, *array.shape[1:]), fill, array.dtype)
   result[: len(array)] = array
   return result
+
+
+def namespace(array: Any) -> Any:
+  """Returns numpy or jax.numpy, whichever made an array. NumPy 1's do not say."""
+  return np if isinstance(array, np.ndarray) else array.__array_namespace__()

@@ -26,7 +26,7 @@ class Memory(NamedTuple):
 
 
 def advance(weight_Hx3H: Any, input_Bx3H: Any, state: Memory) -> Memory:
-  xp = input_Bx3H.__array_namespace__()
+  xp = arrays.namespace(input_Bx3H)
   # One tanh serves all three, since sigmoid(2x) = (1 + tanh x) / 2.
   gate_Bx3H = xp.tanh(input_Bx3H + state.hidden_BxH @ weight_Hx3H)
   size = len(weight_Hx3H)

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from snmjax.host import arrays
+
 Params = dict[str, Any]
 
 # No live channel's weight underflows, so every word keeps a probability above zero.
@@ -22,7 +24,7 @@ def _total(value_KxN: Any) -> Any:
 
 def weights(params: Params, input_IxN: Any, live_KxN: Any) -> Any:
   """Returns softmax(g(x)) over the live channels, for each of N queries."""
-  xp = input_IxN.__array_namespace__()
+  xp = arrays.namespace(input_IxN)
   hidden_HxN = input_IxN
   for weight, bias in params["hidden"]:
     hidden_HxN = weight @ hidden_HxN

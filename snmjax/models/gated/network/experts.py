@@ -40,7 +40,7 @@ def priors(mass_CxM: np.ndarray) -> np.ndarray:
 
 def member_logits(query_NxD: Any, vector_NxMxD: Any, prior_NxM: Any) -> Any:
   """Returns the logits of a class's M places, which start from their unigram counts."""
-  xp = query_NxD.__array_namespace__()
+  xp = arrays.namespace(query_NxD)
   return xp.einsum("nmd,nd->nm", vector_NxMxD, query_NxD) + prior_NxM
 
 
