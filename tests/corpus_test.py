@@ -118,23 +118,3 @@ def test_given_heldout_text_is_kept_and_adds_no_words():
   enough = helpers.corpus_of(helpers.TRAIN, helpers.VALID)
   assert enough.with_heldout(IN_MEMORY, 1000) is enough
   assert given.heldout.word_T.tolist() == [1, 0]
-
-
-@pytest.mark.parametrize(
-  ("train", "heldout", "is_ignored"),
-  [
-    (helpers.TRAIN, helpers.TRAIN, True),
-    (helpers.TRAIN, helpers.TRAIN[100:180] + helpers.VALID[:20], True),
-    (helpers.TRAIN, helpers.TRAIN[100:120] + helpers.VALID, False),
-    (helpers.TRAIN, helpers.VALID, False),
-    (["lights on", "lights off"] * 50, ["lights on"] * 9, False),
-  ],
-)
-def test_heldout_text_copied_from_the_training_text_is_ignored(
-  train, heldout, is_ignored, caplog
-):
-  given, alone = (
-    snmjax.train(train, text, "snm5").score(helpers.TEST) for text in (heldout, None)
-  )
-  assert np.array_equal(given, alone) == is_ignored
-  assert ("in the training text too" in caplog.text) == is_ignored

@@ -16,7 +16,7 @@ from snmjax.runtime.checkpoints import Journal
 from snmjax.runtime.resources import Resources
 from snmjax.runtime.run import Run
 from snmjax.text import corpus as corpora
-from snmjax.text import overlap
+from snmjax.text import splitting
 from snmjax.text.reader import Reader
 from snmjax.text.review import Review
 from snmjax.text.sources import Source
@@ -35,8 +35,9 @@ def train(
   family, tokenizer = settings.family_of(config), Tokenizer.from_config(config.text)
   reading, review = dataclasses.replace(tokenizer, takes_pieces=pieces), Review()
   corpus = corpora.read_corpus(run, files, heldout, reading, config.text, review)
-  if heldout is not None:
-    corpus = _without_copied_heldout(corpus, heldout.name)
+  if heldout is not None and corpus.heldout is not None:
+    new = splitting.new_part(run, corpus.heldout, corpus.text, heldout.name)
+    corpus = dataclasses.replace(corpus, heldout=new)
   size, patterns = training_size(corpus.text), family.patterns(config)
   progress.log.info(
     "Read %s words in %s sentences. The vocabulary has %s words.",
@@ -52,17 +53,6 @@ def train(
   scorer = family.fit(run, corpus, config).packed(run)
   reader = Reader(tokenizer, corpus.vocabulary, review.respelled)
   return Bundle(config.to_dict(), reader, scorer, size)
-
-
-def _without_copied_heldout(corpus: corpora.Corpus, name: str) -> corpora.Corpus:
-  if corpus.heldout is None or not overlap.is_copied(corpus.heldout, corpus.text):
-    return corpus
-  progress.log.warning(
-    "Most of %s is in the training text too, and a model fitted on it would do badly "
-    "on new text. It is ignored. Give other held-out text, or none.",
-    name,
-  )
-  return dataclasses.replace(corpus, heldout=None)
 
 
 def _identity(corpus: corpora.Corpus, *recipe: object) -> str:

@@ -10,15 +10,14 @@ import numpy as np
 from snmjax.errors import Error
 from snmjax.host import arrays, hashing, parallel
 from snmjax.runtime.run import Run
-from snmjax.text import events, reader, scanner, streams, token_ids
-from snmjax.text.events import BOUNDARY, UNKNOWN, Text
+from snmjax.text import events, reader, scanner, splitting, streams, token_ids
+from snmjax.text.events import UNKNOWN, Text
 from snmjax.text.review import Review
 from snmjax.text.sources import Source, require_words
 from snmjax.text.tokenizer import Tokenizer
 from snmjax.text.vocabulary import MAX_WORDS, RESERVED, Vocabulary
 
 _CHUNK = 1 << 18
-_LEAST_HELDOUT = 2000  # Fitting on fewer events does more harm than good.
 _NUMBER = re.compile(rb"[-+]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
 
 
@@ -49,51 +48,21 @@ class Corpus:
     """Returns this corpus if it has enough held-out text, or else sets blocks aside.
 
     The blocks are evenly spaced, and a `phase` from 0 to 1 shifts them along. They
-    leave the counted text, because on counted text no link ever looks unseen. A corpus
-    too small to spare any gets no held-out text.
+    leave the counted text with their copies, because on counted text no link ever looks
+    unseen. A corpus too small to spare any gets no held-out text.
     """
     size = min(most_events, int(share * len(self.text)))
     given = self.heldout
     if size < 10 or (
-      given is not None and len(given) >= min(_LEAST_HELDOUT, size // 4)
+      given is not None and len(given) >= min(splitting.LEAST_HELDOUT, size // 4)
     ):
       return self
-    blocks = max(1, size // block_events)
-    stride, length = len(self.text) // blocks, size // blocks
-    first = length + max(int((stride - length) * phase), 1)
-    stops = [first + stride * block for block in range(blocks)]
-    snap = min(length // 3, 1000)
-    aside = [
-      range(self._cut_near(stop - length, snap), self._cut_near(stop, snap))
-      for stop in stops
-    ]
-    split = self.without(run, aside)
-    if given is None or split.heldout is None:
-      return split
-    return dataclasses.replace(
-      split, heldout=events.concatenate(run, [given, split.heldout])
+    text, sources, heldout = splitting.set_aside(
+      run, self.text, self.sources, size, share, block_events, phase
     )
-
-  def without(self, run: Run, aside: Sequence[range]) -> "Corpus":
-    """Returns a corpus that holds out the ascending spans `aside`."""
-    starts = [0, *(span.stop for span in aside)]
-    stops = [*(span.start for span in aside), len(self.text)]
-    kept = list(map(range, starts, stops))
-
-    def moved(event: int) -> int:
-      return sum(max(0, min(span.stop, event) - span.start) for span in kept)
-
-    return Corpus(
-      events.concatenate(run, map(self.text.part, kept)),
-      self.vocabulary,
-      [range(moved(source.start), moved(source.stop)) for source in self.sources],
-      events.concatenate(run, map(self.text.part, aside)),
-    )
-
-  def _cut_near(self, event: int, within: int) -> int:
-    """Returns the next sentence start, or `event` itself inside a long sentence."""
-    ends = np.flatnonzero(self.text.word_T[event - 1 : event + within] == BOUNDARY)
-    return event + int(ends[0]) if len(ends) else event
+    if given is not None:
+      heldout = events.concatenate(run, [given, heldout])
+    return Corpus(text, self.vocabulary, sources, heldout)
 
 
 class Census:

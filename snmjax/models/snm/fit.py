@@ -1,5 +1,6 @@
 """Trains an SNM: count, learn the adjustment, and apply it."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable, Iterator
 
@@ -16,6 +17,7 @@ from snmjax.models.snm import examples, losses, metafeatures, training
 from snmjax.models.snm.metafeatures import FeatureCounts, MetaSet
 from snmjax.models.snm.model import Snm
 from snmjax.runtime.run import Run
+from snmjax.text import splitting
 from snmjax.text.corpus import Corpus
 from snmjax.text.events import Text
 
@@ -149,7 +151,19 @@ def _reserve_examples(run: Run, corpus: Corpus, config: ConfigDict) -> None:
   )
 
 
+def _suited(corpus: Corpus, config: ConfigDict) -> ConfigDict:
+  if config.fit.leave_one_out and splitting.repeats_itself(corpus.text):
+    progress.log.warning(
+      "The text repeats itself, so leave-one-out would leave copies in. The adjustment "
+      "is fitted on held-out text instead."
+    )
+    config = copy.deepcopy(config)
+    config.fit.leave_one_out = False
+  return config
+
+
 def fit(run: Run, corpus: Corpus, config: ConfigDict) -> Snm:
+  config = _suited(corpus, config)
   meta, theta_K = meta_set(config.meta), None
   tables: Iterable[FeatureCounts] = count_tables(run, corpus, config)
 

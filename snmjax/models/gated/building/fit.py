@@ -14,7 +14,7 @@ from snmjax.counts import classes as clustering
 from snmjax.features.fingerprints import Classes
 from snmjax.features.pattern import Pattern
 from snmjax.host import blas, parallel
-from snmjax.models.gated.building import recipe
+from snmjax.models.gated.building import guard, recipe
 from snmjax.models.gated.building.assembly import assemble
 from snmjax.models.gated.channels.expert import Evidence
 from snmjax.models.gated.gate import training as gate_training
@@ -43,6 +43,15 @@ def _joined(parts: Sequence[list[Evidence]]) -> list[Evidence]:
     Evidence(*(np.concatenate(pieces, axis=1) for pieces in zip(*stage, strict=True)))
     for stage in zip(*parts, strict=True)
   ]
+
+
+def _levelled(parts: list[list[Evidence]]) -> list[list[Evidence]]:
+  """Hides the inputs that tell only which rehearsal it is, such as the text's size."""
+  for first, *others in zip(*parts, strict=True):
+    is_fixed_I = ~np.any([np.ptp(e.input_IxN, axis=1) for e in (first, *others)], 0)
+    for other in others:
+      other.input_IxN[is_fixed_I] = first.input_IxN[is_fixed_I, :1]
+  return parts
 
 
 def gather_evidence(model: Gated, text: Text, most_events: int) -> list[Evidence]:
@@ -150,7 +159,11 @@ def fit(run: Run, corpus: Corpus, config: ConfigDict) -> Gated:
     parts = [gather_evidence(model, heldout, config.gate.max_events)]
     if split is not corpus and network is None:  # A network has seen the other blocks.
       parts += _rehearsals(run, corpus, config, len(heldout))
-    return _gates(model, _joined(parts), config)
+    lessons, exam = guard.divided(_joined(_levelled(parts)))
+    del parts
+    gates = _gates(model, lessons, config)
+    guard.compare(model, [gate for gate, _ in gates], exam)
+    return gates
 
   gates = run.stage("gate", learn_gates)
   if split is not corpus:

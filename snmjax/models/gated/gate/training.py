@@ -72,13 +72,19 @@ def steps(
   return jax.lax.scan(step, state, (batches, rate_S))[0]
 
 
+def _scales(input_IxN: np.ndarray) -> np.ndarray:
+  """An input that never varies here gets no weight: more text would change it."""
+  varies_Ix1 = np.ptp(input_IxN, axis=1, keepdims=True) > 0
+  return varies_Ix1 / (input_IxN.std(axis=1, keepdims=True) + 0.1)
+
+
 def learn(
   stages: Sequence[Evidence], uses_within_K: np.ndarray, settings: ConfigDict, seed: int
 ) -> list[weighing.Params]:
   """Returns a gate for each stage."""
   rng, events = np.random.default_rng(seed), stages[0].prob_KxN.shape[1]
   means = [stage.input_IxN.mean(axis=1, keepdims=True) for stage in stages]
-  scales = [1 / (stage.input_IxN.std(axis=1, keepdims=True) + 0.1) for stage in stages]
+  scales = [_scales(stage.input_IxN) for stage in stages]
   by_event = [
     Evidence(
       *(x.T.copy() for x in stage._replace(input_IxN=(stage.input_IxN - mean) * scale))
