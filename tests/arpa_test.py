@@ -64,6 +64,9 @@ FORMS = {
   "decomposed": unicodedata.normalize("NFD", SMALL),
   "exponents": SMALL.replace("-0.3\t", "-3E-1\t").replace("-0.6", "-.06e+01"),
   "long digits": SMALL.replace("-0.7", "-0.7" + "0" * 40).replace("\t0.2", "\t+0.2"),
+  "decimal commas": SMALL.replace(".", ","),
+  "words after a count": SMALL.replace("2=5", "2=+5 bigrams"),
+  "capital <unk> in one place": SMALL.replace("<unk> a", "<UNK> a"),
   "infinity": SMALL.replace("-99", "-Infinity"),
   "unused weights": SMALL.replace("</s>\n", "</s>\t-3\n").replace("a b\n", "a b\t-2\n"),
   "impossible n-grams": SMALL.replace("2=5", "2=7").replace(
@@ -81,6 +84,48 @@ def test_every_form_gives_the_same_scores(folder, form):
   assert FORMS[form] != SMALL
   model = snmjax.load(written(folder, FORMS[form]))
   np.testing.assert_allclose(model.score(SENTENCES), WANT, atol=1e-6)
+
+
+def with_line(order, line):
+  """Returns SMALL with one more n-gram, at the end of its order."""
+  sections = SMALL.split("\n\n")
+  sections[0] = re.sub(f"(?<={order}=)\\d", lambda n: str(int(n[0]) + 1), sections[0])
+  sections[order] += f"\n{line}"
+  return "\n\n".join(sections)
+
+
+# Each has the change that it makes to "x b x café", as KenLM scores that.
+ODD_LINES = [
+  (1, "0\t</s>\t-0.5", 0, "line 13 repeats the n-gram of line 8."),
+  (1, "-3\tb\t-2", 0, "line 13 repeats the n-gram of line 11."),
+  (1, "-3\t<s>\t-2", 0, ""),
+  (1, "-2.7\t<unk>\t-0.35", -2.2, "line 13 repeats the n-gram of line 9."),
+  (1, "-2.7\t<UNK>\t-0.35", -2.2, "has <UNK> too"),
+  (2, "-3\ta b\t-2", 0, "line 20 repeats the n-gram of line 16."),
+  (2, "-3\tb café\t-2", 0, "line 20 repeats"),
+  (2, "-999.95\t<unk> b", -999, ""),
+  (3, "-3\t<s> a b", 0, "line 24 repeats the n-gram of line 22."),
+]
+
+
+@pytest.mark.parametrize(("order", "line", "change", "warning"), ODD_LINES)
+def test_odd_lines_mean_what_they_do_to_kenlm(
+  folder, order, line, change, warning, caplog
+):
+  model = snmjax.load(written(folder, with_line(order, line)))
+  lines = ["x b x café", *SENTENCES[:3]]
+  want = [arpa.sentence_score(arpa.entries_of(SMALL), 3, text) for text in lines]
+  want[0] += change
+  np.testing.assert_allclose(model.score(lines), want, atol=1e-3)
+  assert warning in caplog.text and np.isfinite(model.next_probs("x")).all()
+
+
+@pytest.mark.parametrize(("order", "line"), [odd[:2] for odd in ODD_LINES])
+def test_the_real_kenlm_agrees_on_odd_lines(folder, order, line):
+  path, lines = written(folder, with_line(order, line)), ["x b <UNK> café", *SENTENCES]
+  theirs = pytest.importorskip("kenlm").Model(str(path))
+  want = list(map(theirs.score, lines))
+  np.testing.assert_allclose(snmjax.load(path).score(lines), want, atol=1e-3)
 
 
 def test_blocks_may_end_anywhere(folder, monkeypatch):
@@ -144,13 +189,12 @@ def test_a_missing_unknown_word_is_as_in_kenlm(folder, caplog):
     ("\\end\\\n", "\\end\\\n" + SMALL, r"line 26: found \\data\\ after"),
     ("-0.45\tb </s>", "-0.45\tb", "line 17: .* is not a log10 probability, 2 words"),
     ("-0.45\tb </s>", "-0.45\tb a b", "line 17: .* is not a log10 probability"),
-    ("-0.45", "-0,45", "line 17: .* is not a log10 probability"),
+    ("-0.45", "-1,000.45", "line 17: .* is not a log10 probability"),
     ("-0.45", "nan", "line 17: .* is not a log10 probability"),
     ("-0.45", "-4e", "line 17: .* is not a log10 probability"),
     ("-0.35", "1e30", "line 16: .* is not a log10 probability"),
-    ("-0.45", "0.45", "line 17: .* above 1"),
+    ("-0.45", "0.45", "line 17: .* above 1.*--collapse_values"),
     ("\tb café", "\tb tea", "line 18: .* not among the 1-grams"),
-    ("\tb café", "\ta b", "line 18 repeats the n-gram of line 16"),
     ("\tcafé\t", "\ta\t", "line 18: .* not among the 1-grams"),
     ("\\data\\", "data", "not an snmjax model, nor an ARPA file"),
   ],

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snmjax import progress
 from snmjax.counts import builder
 from snmjax.counts.table import LinkTable
-from snmjax.errors import Error
 from snmjax.features import fingerprints
 from snmjax.formats.arpa import lines
 from snmjax.host import arrays, hashing, parallel
@@ -35,7 +35,7 @@ class Listed(NamedTuple):
     """Returns the distinct n-grams of a list, with no values yet."""
     word_NxK = word_NxK[hashing.factorize(fingerprints.context_keys(word_NxK))[1]]
     zero_N = np.zeros(len(word_NxK), np.float32)
-    return cls.of(word_NxK, zero_N + np.nan, zero_N, zero_N)
+    return cls.of(word_NxK, zero_N + np.nan, zero_N, zero_N.astype(np.uint8))
 
   @property
   def target_N(self) -> np.ndarray:
@@ -55,10 +55,11 @@ def build(run: Run, orders: list[list[Listed]], name: str) -> list[Level]:
   table, log_prob_L = _linked(run, parts, name)
   while orders:
     lower = orders.pop()
+    linked = _linked(run, lower, name)
     level, is_orphan_R = _with_backoffs(run, table, log_prob_L, lower)
     levels.insert(0, level)
     missing = _contexts_among(parts, table, is_orphan_R)
-    table, log_prob_L = _linked(run, lower, name)
+    table, log_prob_L = linked
     missing += _missing_suffixes(parts, table)
     implied.insert(0, np.zeros((0, len(orders) + 1), np.int32))
     if missing:
@@ -95,7 +96,10 @@ def log_probs(levels: Sequence[Level], word_NxK: np.ndarray) -> np.ndarray:
 
 
 def _linked(run: Run, parts: list[Listed], name: str) -> tuple[LinkTable, np.ndarray]:
-  """Returns the table of some n-grams, and each link's log10 probability."""
+  """Returns the table of some n-grams, and each link's log10 probability.
+
+  An n-gram's later listings are taken out of `parts`.
+  """
   size = sum(len(part.key_N) for part in parts)
 
   def occurrences(chunk: range) -> builder.Occurrences:
@@ -110,15 +114,24 @@ def _linked(run: Run, parts: list[Listed], name: str) -> tuple[LinkTable, np.nda
     return table.find_links(table.find_rows(part.key_N), part.target_N)
 
   if table.links < size:
-    link_N = np.concatenate(parallel.run(links_of, parts))
-    line_N = np.concatenate([part.line_N for part in parts])
-    first, second, *_ = line_N[link_N == np.bincount(link_N).argmax()]
-    raise Error(
-      f"{name}, line {second} repeats the n-gram of line {first}. Remove one of them, "
-      "and lower the count in the header."
-    )
+    _drop_repeats(parts, np.concatenate(parallel.run(links_of, parts)), name)
   parallel.run(lambda part: log_prob_L.put(links_of(part), part.log_prob_N), parts)
   return table, log_prob_L
+
+
+def _drop_repeats(parts: list[Listed], link_N: np.ndarray, name: str) -> None:
+  is_first_N = np.zeros(len(link_N), bool)
+  is_first_N[np.unique(link_N, return_index=True)[1]] = True
+  line_N, repeat = np.concatenate([p.line_N for p in parts]), is_first_N.argmin()
+  progress.log.warning(
+    "%s, line %d repeats the n-gram of line %d. Repeats of this order: %s. As in "
+    "KenLM, the first listing counts, or for <unk> the last.",
+    *(name, line_N[repeat], line_N[np.argmax(link_N == link_N[repeat])]),
+    f"{np.count_nonzero(~is_first_N):,}",
+  )
+  masks = np.split(is_first_N, np.cumsum([len(part.key_N) for part in parts])[:-1])
+  for at, is_first_M in enumerate(masks):
+    parts[at] = Listed(*(column[is_first_M] for column in parts[at]))
 
 
 def _with_backoffs(

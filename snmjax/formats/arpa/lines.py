@@ -10,11 +10,11 @@ from snmjax.host.native import Int, inlined, kernel, load_eight
 from snmjax.text import scanner
 from snmjax.text.streams import Block
 
-# Toolkits write the log of zero as -99, -100, -999 or -inf. KenLM gives this value to
-# a missing <unk>.
+# KenLM gives this value to a missing <unk>. It also stands for -inf.
 LOG_ZERO = -100.0
 
-_TAB, _NEWLINE, _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _E = b"\t\n +-.0e"
+_TAB, _NEWLINE, _SPACE, _PLUS, _MINUS, _POINT, _COMMA, _ZERO, _E = b"\t\n +-.,0e"
+_LEAST = -1e20  # Float32 sums of these stay finite.
 _LOWER_CASE = 32
 _INF = tuple(b"inf")
 _POWERS_OF_TEN = 10.0 ** np.arange(-300, 301)
@@ -41,11 +41,13 @@ def parse(block: Block, order: int) -> ParsedLines:
   return ParsedLines(*columns)
 
 
-def complaint(block: Block, line: int, problem: str) -> Error:
+def complaint(
+  block: Block, line: int, problem: str, remedy: str = sections.REMEDY
+) -> Error:
   """Returns the error for a line of a block, counted from its first."""
   text = sections.shown(block.data.split(b"\n", line + 1)[line])
   place = f"{block.name}, line {block.first_line + line}"
-  return Error(f"{place}: {text} {problem}. {sections.REMEDY}")
+  return Error(f"{place}: {text} {problem}. {remedy}")
 
 
 @inlined
@@ -115,7 +117,7 @@ def _number(byte_B: np.ndarray, start: Int) -> tuple[float, Int]:
   sign, start = _sign(byte_B, start)
   mantissa, at, exponent = _digits(byte_B, start, 0)
   digits = at - start
-  if _at(byte_B, at) == _POINT:
+  if (_at(byte_B, at) == _POINT) | (_at(byte_B, at) == _COMMA):
     point = at + 1
     mantissa, at, dropped = _digits(byte_B, point, mantissa)
     digits, exponent = digits + at - point, exponent - (at - point - dropped)
@@ -125,7 +127,7 @@ def _number(byte_B: np.ndarray, start: Int) -> tuple[float, Int]:
     digits, exponent = digits * (at > first), exponent + direction * power
   if digits and _at(byte_B, at) <= _SPACE:
     value = sign * mantissa * _POWERS_OF_TEN[min(max(exponent, -300), 300) + 300]
-    return max(value, LOG_ZERO) if value <= -LOG_ZERO else np.nan, at
+    return max(value, _LEAST) if value <= -LOG_ZERO else np.nan, at
   for i in range(len(_INF)):
     if sign > 0 or _at(byte_B, start + i) | _LOWER_CASE != _INF[i]:
       return np.nan, at

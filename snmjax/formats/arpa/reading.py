@@ -13,15 +13,19 @@ from snmjax.host.native import kernel
 from snmjax.models.backoff.model import Backoff
 from snmjax.runtime.resources import Resources
 from snmjax.text import reader, sources
-from snmjax.text.events import BOUNDARY
+from snmjax.text.events import BOUNDARY, UNKNOWN
 from snmjax.text.streams import Block
 from snmjax.text.vocabulary import Vocabulary
 
 _ROUNDING = 0.01  # IRSTLM writes log probabilities a little above 0.
 _NO_WORD, _ABOVE_ONE = 1, 2
 _PROBLEMS = {
-  _NO_WORD: "has a word that is not among the 1-grams",
-  _ABOVE_ONE: "has a probability above 1",
+  _NO_WORD: ("has a word that is not among the 1-grams", sections.REMEDY),
+  _ABOVE_ONE: (
+    "has a probability above 1",
+    "`lmplz --collapse_values` writes such values, which are not probabilities and "
+    f"suit only its own decoders; run lmplz without it. Otherwise: {sections.REMEDY}",
+  ),
 }
 
 
@@ -53,6 +57,10 @@ def read(
 def _unigrams(block: Block, known: Words) -> Listed:
   """Gives every word a 1-gram. That of BOUNDARY has the back-off weight of <s>."""
   _, listed = _ngrams(block, 1, known)
+  # KenLM keeps the first listing of any other n-gram, but the last of <unk>.
+  unknown_M = np.flatnonzero(listed.target_N == UNKNOWN)
+  for value_N in (listed.log_prob_N, listed.log_backoff_N):
+    value_N[unknown_M[:1]] = value_N[unknown_M[-1:]]
   absent_M = np.setdiff1d([0, 1], listed.word_NxK).astype(np.int32)
   absent = Listed.implied(absent_M[:, None])
   absent.log_prob_N.fill(lines.LOG_ZERO)
@@ -69,7 +77,7 @@ def _ngrams(block: Block, order: int, known: Words) -> tuple[int, Listed]:
   word_NxK = known.find(found.key_NxK)
   kept_M, problem, at = _check(word_NxK, found.log_prob_N, found.log_backoff_N)
   if problem:
-    raise lines.complaint(block, found.line_N[at], _PROBLEMS[problem])
+    raise lines.complaint(block, found.line_N[at], *_PROBLEMS[problem])
   line_type = np.min_scalar_type(block.first_line + len(block.data))
   return len(word_NxK), Listed.of(
     word_NxK.take(kept_M, axis=0),

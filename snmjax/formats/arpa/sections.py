@@ -13,7 +13,7 @@ REMEDY = "Copy the file again, or write it again with the toolkit that made it."
 
 _MOST_PREAMBLE_BYTES = 1 << 22
 _MARKER = re.compile(rb"\\(data\\|end\\|\d{1,9}-grams:)[ \t]*\n", re.IGNORECASE)
-_COUNT = re.compile(rb"ngram\s+(\d{1,9})\s*=\s*(\d{1,18})", re.IGNORECASE)
+_COUNT = re.compile(rb"ngram\s+(\d{1,9})\s*=\s*\+?(\d[\d.,]{0,17})(?:\s.*)?", re.I)
 _TO_TEXT = "Convert it with `compile-lm --text=yes FILE model.arpa`."
 _FROM_SPHINX = "Convert it with `sphinx_lm_convert -i FILE -o model.arpa`."
 _FOREIGN = {
@@ -121,7 +121,7 @@ class Outline:
             f"{self._name}, line {line}: the order is past the limit of {MAX_ORDER}. "
             "Train a model of lower order."
           )
-        yield Count(int(match[2]), line)
+        yield Count(int(match[2].translate(None, b".,")), line)  # Some locales group.
     if next(orders) == 1:
       raise Error(f"{self.place}: no 'ngram 1=COUNT' comes before this. {REMEDY}")
 

@@ -9,6 +9,7 @@ from snmjax.errors import Error
 from snmjax.formats.arpa import lines
 from snmjax.host import arrays, hashing
 from snmjax.text import scanner
+from snmjax.text.events import UNKNOWN
 from snmjax.text.streams import Block
 from snmjax.text.tokenizer import Tokenizer
 from snmjax.text.vocabulary import RESERVED, Vocabulary
@@ -35,7 +36,8 @@ def from_unigrams(block: Block) -> Words:
   """Numbers the words of the first section in their order, after the reserved ones."""
   unigrams = lines.parse(block, 1)
   key_N = unigrams.key_NxK[:, 0]
-  # Some toolkits write the marks in capitals. Beside the usual ones, those are words.
+  # Some toolkits write the marks in capitals. Beside the usual ones those are words,
+  # but to KenLM <UNK> is always <unk>.
   usual_3, capital_3 = scanner.scan(_MARKS).key_N, scanner.scan(_MARKS.upper()).key_N
   is_capital_3 = ~np.isin(usual_3, key_N) & np.isin(capital_3, key_N)
   mark_3 = np.where(is_capital_3, capital_3, usual_3)
@@ -43,11 +45,15 @@ def from_unigrams(block: Block) -> Words:
     progress.log.warning("%s lacks </s>, which gets 1e-100.", block.name)
   if mark_3[1] not in key_N:
     progress.log.warning("%s lacks <unk>, so unknown words get 1e-100.", block.name)
-  plain_M = np.flatnonzero(~np.isin(key_N, mark_3))
-  in_file = hashing.Numbering(len(key_N) + 3)
+  other_1 = np.where(is_capital_3, usual_3, capital_3)[1:2]
+  if other_1[0] in key_N:
+    progress.log.warning("%s has <UNK> too, which KenLM reads as <unk>.", block.name)
+  plain_M = np.flatnonzero(~np.isin(key_N, [*mark_3, *other_1]))
+  in_file = hashing.Numbering(len(key_N) + 4)
   in_file.add(mark_3[:2])
   plain_M = plain_M[in_file.add(key_N[plain_M])[1]]
-  in_file.add(mark_3[2:])
+  in_file.add(np.append(mark_3[2:], other_1))
+  in_file.slot_Sx2[in_file.slot_Sx2[:, 0] == other_1[0], 1] = UNKNOWN
 
   byte_B = np.frombuffer(block.data, np.uint8)
   tokens = scanner.Scan(byte_B, unigrams.edge_Nx2, key_N, unigrams.line_N)
