@@ -18,6 +18,7 @@ EXTRAS["ctc"] = ["jax<0.7.2", "jaxlib<0.7.2", "numpy<2", "pyctcdecode", "scipy<1
 EXTRAS["test-ctc"] = [*EXTRAS["ctc"], "pytest"]
 EXTRAS["test"] = [
   *EXTRAS["all"],
+  "fsspec[http]",
   "hypothesis",
   "import-linter",
   "ipython",

@@ -7,7 +7,7 @@ from typing import Any
 from snmjax import config as configs
 from snmjax.formats import loading
 from snmjax.formats.loading import ModelLike
-from snmjax.model import Model
+from snmjax.model import Model, opened
 from snmjax.models import settings
 from snmjax.models.family import Config
 from snmjax.runtime.resources import Resources
@@ -26,7 +26,7 @@ def load(path: str | os.PathLike, encoding: str | None = None) -> Model:
     path: The file or URL. An ARPA file may also be compressed, a pipe or "-".
     encoding: That of an ARPA file, if it is not UTF-8 and has no byte-order mark.
   """
-  return Model(**vars(loading.load(path, encoding)))
+  return opened(path, encoding)
 
 
 def train(

@@ -2,14 +2,16 @@
 
 import dataclasses
 import os
+import weakref
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from snmjax.counts import packing
-from snmjax.files import archive
-from snmjax.formats import stored
+from snmjax.errors import Error
+from snmjax.files import archive, remote
+from snmjax.formats import loading, stored
 from snmjax.models.bundle import Bundle
 from snmjax.models.explanation import Reason
 from snmjax.tasks import evaluate, filtering, generate, scoring
@@ -194,6 +196,14 @@ class Model(Bundle):
     archive.save(*stored.flatten(self), path)
 
   def __reduce__(self) -> tuple[Any, ...]:
+    """A model whose file is as it was pickles as its path, and so is mapped again."""
+    path, preamble = _origins.get(self, ("", b""))
+    if preamble and archive.preamble(path) == preamble:
+      return _reopened, (path, preamble)
+    return self.reduce_whole()
+
+  def reduce_whole(self) -> tuple[Any, ...]:
+    """Returns what pickles it with its arrays, for a machine that may lack its file."""
     # The stored form leaves out caches, some of which cannot be pickled.
     return stored.unflatten, (*stored.flatten(self), Model)
 
@@ -202,3 +212,26 @@ class Model(Bundle):
     return (
       f"<snmjax.Model: {family}, order {order}, {len(self.reader.vocabulary):,} words>"
     )
+
+
+# The file that a model was loaded from, and the preamble that it had.
+_origins = weakref.WeakKeyDictionary[Model, tuple[str, bytes]]()
+
+
+def opened(path: str | os.PathLike, encoding: str | None = None) -> Model:
+  """Loads a model, and remembers where from."""
+  before = archive.preamble(local := remote.local_path(path) or "")
+  model = Model(**vars(loading.load(path, encoding)))
+  if before and archive.preamble(local) == before:
+    _origins[model] = os.path.realpath(local), before
+  return model
+
+
+def _reopened(path: str, preamble: bytes) -> Model:
+  model = opened(path) if archive.preamble(path) == preamble else None
+  if model is None or _origins.get(model, ("", b""))[1] != preamble:
+    raise Error(
+      f"This model was pickled as its path, {path}, but that file is gone or has "
+      "changed. Put it back; to keep or send a model, use `save`."
+    )
+  return model

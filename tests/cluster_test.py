@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 import snmjax
+from snmjax import provenance
 from snmjax.cli import main
 from snmjax.counts import builder, shuffle
 from snmjax.runtime import cluster
@@ -165,8 +166,18 @@ def test_a_resumable_run_keeps_its_clusters_files(client, tmp_path):
   assert not list(tmp_path.iterdir())
 
 
-def test_a_local_cluster_listens_on_loopback_only(tmp_path):
-  with snmjax.Resources(cluster="local", temp_dir=tmp_path).opened():
+def test_a_worker_with_other_code_is_refused(client, monkeypatch):
+  with snmjax.Resources(cluster=client).opened() as run:
+    monkeypatch.setattr(provenance, "code_digest", lambda: "newer")
+    with pytest.raises(snmjax.Error, match="A worker has another version"):
+      list(run.imap(abs, [1]))
+  with pytest.raises(snmjax.Error, match=r"worker tcp:\S+ has another version"):
+    snmjax.train(["a"], config="kn5", resources=snmjax.Resources(cluster=client))
+
+
+def test_a_local_cluster_listens_on_loopback_only_and_shares_a_gpu(tmp_path):
+  with snmjax.Resources(cluster="local", temp_dir=tmp_path).opened() as run:
+    settings = run.cluster.client.run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE")
     own = psutil.Process()
     hosts = {
       connection.laddr.ip
@@ -174,7 +185,7 @@ def test_a_local_cluster_listens_on_loopback_only(tmp_path):
       for connection in process.net_connections()
       if connection.status == psutil.CONN_LISTEN
     }
-  assert hosts == {"127.0.0.1"}
+  assert hosts == {"127.0.0.1"} and set(settings.values()) == {"false"}
   assert not list(tmp_path.iterdir())
 
 

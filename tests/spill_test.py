@@ -1,7 +1,6 @@
 """A memory budget changes where arrays live, and never the model."""
 
 import collections
-import pathlib
 import shutil
 import subprocess
 import sys
@@ -182,27 +181,6 @@ def test_a_budget_that_the_machine_lacks_is_pointed_out(monkeypatch, caplog):
   assert not caplog.text
   assert snmjax.Resources(memory="2G").budget() == 2 << 30
   assert "more than the 1.0G" in caplog.text
-
-
-@pytest.mark.parametrize(
-  ("line", "files", "want"),
-  [
-    ("0::/a/b", {"a/b/memory.max": "max"}, 8 << 20),
-    ("0::/a/b", {"a/memory.max": "5000", "a/memory.stat": "file 900\nanon 1000"}, 4000),
-    ("0::/", {"memory.max": "7000"}, 7000),
-    ("5:memory:/docker/x", {"memory/memory.limit_in_bytes": "6000"}, 6000),
-  ],
-)
-def test_container_limits_count(tmp_path, line, files, want):
-  files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-  files |= {
-    "proc/meminfo": "MemFree: 1 kB\nMemAvailable: 8192 kB",
-    "proc/self/cgroup": line,
-  }
-  for name, text in files.items():
-    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-    (tmp_path / name).write_text(text + "\n")
-  assert memory.available(pathlib.Path(tmp_path)) == want
 
 
 @pytest.mark.parametrize("first", [2**31 - 2, 2**32 - 2, 2**32 + 5])

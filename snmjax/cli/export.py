@@ -17,7 +17,7 @@ from absl import flags
 from snmjax import api, progress
 from snmjax.cli import options, records
 from snmjax.errors import Error
-from snmjax.files import archive
+from snmjax.files import archive, remote
 from snmjax.formats import loading
 from snmjax.tasks import export
 from snmjax.tasks.export_fit import Settings
@@ -57,7 +57,8 @@ def run(values: flags.FlagValues) -> None:
   settings = Settings(values.order, values.contexts, values.threshold)
   files = records.inputs(values, [values.text] if values.text else [])
   inputs = [values.model, *records.paths(files)]
-  if values.arpa == values.out:
+  is_both = values.arpa not in (None, "-") and values.out is not None
+  if is_both and remote.identity(values.arpa) == remote.identity(values.out):
     raise Error("--out must name a file of its own. Choose another path.")
   if values.arpa not in (None, "-"):
     options.check_output(values.arpa, inputs)

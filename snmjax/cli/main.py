@@ -1,11 +1,9 @@
 """The snmjax command: picks a subcommand, parses its flags and reports errors."""
 
 import importlib
-import io
 import logging
 import os
 import pathlib
-import signal
 import sys
 import textwrap
 from collections.abc import Sequence
@@ -15,8 +13,9 @@ from typing import NoReturn
 from absl import flags
 
 from snmjax import errors, progress
-from snmjax.cli import options
+from snmjax.cli import options, signals
 from snmjax.errors import Error, Terminated
+from snmjax.files import stdout
 
 COMMANDS = (
   *("train", "eval", "score", "next", "explain", "sample", "rescore"),
@@ -124,17 +123,10 @@ def _fail(message: str, status: int = 1) -> int:
   return status
 
 
-def _terminate(*_: object) -> NoReturn:
-  raise Terminated
-
-
 def run(*first: str) -> NoReturn:
   """Runs the command line, with any arguments put `first`, and ends the process."""
-  if isinstance(sys.stdout, io.TextIOWrapper):
-    sys.stdout.reconfigure(encoding="utf-8")
-  # As an exception, termination unwinds through the code that removes partial files.
-  signal.signal(signal.SIGTERM, _terminate)
-  status = main([*first, *sys.argv[1:]])
+  sys.stdout = stdout.checked()
+  status = signals.Stopper().run(lambda: main([*first, *sys.argv[1:]]))
   logging.shutdown()
   sys.stderr.flush()
   # Tearing down LLVM and XLA takes a fifth of a second, and worker threads may be

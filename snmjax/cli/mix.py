@@ -20,7 +20,8 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
   files = records.inputs(values, [values.heldout])
-  options.check_model_output(values.out, records.paths(files))
+  inputs = [*records.paths(files), *options.foreign(values.model)]
+  options.check_model_output(values.out, inputs)
   model = api.mix(values.model, files, pieces=values.pieces)
   model.save(values.out)
   facts = model.scorer.describe()

@@ -1,5 +1,6 @@
 """Flags that several commands share, and their parsing."""
 
+import contextlib
 import os
 import re
 import shlex
@@ -12,7 +13,7 @@ from absl import flags
 
 from snmjax import errors, progress
 from snmjax.errors import Error
-from snmjax.files import atomic, remote
+from snmjax.files import archive, atomic, remote
 from snmjax.model import Model
 from snmjax.tasks.document import Document
 from snmjax.text import cleaning, sources
@@ -205,7 +206,8 @@ def parse(command: str, values: flags.FlagValues, arguments: Sequence[str]) -> N
 
 def save(model: Model, path: str) -> None:
   model.save(path)
-  progress.log.info("Wrote %s (%.1f MB).", path, remote.size(path) / 1e6)
+  with contextlib.suppress(Error):  # A store may allow writing alone.
+    progress.log.info("Wrote %s (%.1f MB).", path, remote.size(path) / 1e6)
 
 
 def check_model_output(path: str, texts: Sequence[str] = ()) -> None:
@@ -220,7 +222,10 @@ def check_model_output(path: str, texts: Sequence[str] = ()) -> None:
 
 def check_output(path: str, texts: Sequence[str] = ()) -> None:
   """Refuses, before any long work, an output that is unwritable or is an input text."""
+  atomic.check_apart(path, texts)
   atomic.check_writable(path)
-  for text in texts:
-    if os.path.isfile(text) and os.path.isfile(path) and os.path.samefile(text, path):
-      raise Error(f"{path} is also an input, and would be overwritten. Choose another.")
+
+
+def foreign(models: Sequence[str]) -> list[str]:
+  """Returns those that are not model files. Only a model file is changed in place."""
+  return [path for path in models if not archive.is_one(path)]

@@ -39,6 +39,6 @@ def _bytes(size: str) -> int:
 def run(values: flags.FlagValues) -> None:
   size = None if values.size is None else _bytes(values.size)
   prune.check(values.keep, size, values.quantize_bits)
-  options.check_model_output(values.out)
+  options.check_model_output(values.out, options.foreign([values.model]))
   model = api.load(values.model)
   options.save(prune.prune(model, values.keep, size, values.quantize_bits), values.out)

@@ -20,6 +20,7 @@ from snmjax import api, progress
 from snmjax.cli import options, out_folder, records, resources
 from snmjax.cli.records import Input
 from snmjax.errors import Error
+from snmjax.files import stdout
 from snmjax.model import Model
 from snmjax.tasks import filtering, scoring
 from snmjax.text.records.delimited import DelimitedForm
@@ -130,6 +131,7 @@ def run(values: flags.FlagValues) -> None:
   resources.check_stdin_once(values.text)
   files = records.inputs(values, values.text or ["-"])
   model = options.for_text(values, api.load(values.model))
+  stdout.check_apart([values.model, *records.paths(files)])
   if not values.adapt:
     model = model.static()
   if values.max_perplexity < math.inf and model.scorer.remembers:

@@ -9,6 +9,7 @@ from absl import flags
 
 from snmjax import api, config
 from snmjax.cli import options, records, resources
+from snmjax.files import remote
 from snmjax.models import settings as model_settings
 
 
@@ -40,6 +41,8 @@ def run(values: flags.FlagValues) -> None:
   files = records.inputs(values, values.train)
   heldout = records.inputs(values, [values.heldout]) if values.heldout else None
   inputs = records.paths([*files, *(heldout or [])])
+  named = values.config, settings.text.vocab_file, settings.text.tokenizer
+  inputs += [path for path in named if path and remote.is_file(path)]
   options.check_model_output(values.out, inputs)
   allowed = resources.from_flags(values, values.out)
   with allowed.opened():  # Writing, too, must stay within the budget.

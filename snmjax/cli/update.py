@@ -21,6 +21,7 @@ def define(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues) -> None:
   resources.check_stdin_once(values.train)
   files = records.inputs(values, values.train)
-  options.check_model_output(values.out, records.paths(files))
+  inputs = [*records.paths(files), *options.foreign([values.model])]
+  options.check_model_output(values.out, inputs)
   model = options.for_text(values, api.load(values.model))
   options.save(update.update(model, files), values.out)

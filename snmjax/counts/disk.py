@@ -61,8 +61,8 @@ def check(
       space.folder.parent: spilled
       + shuffled * bool(shuffled > space.room or run.cluster)
     }
-    if out is not None and not remote.is_url(out):
-      parent = pathlib.Path(os.path.realpath(out)).parent
+    if out is not None and (local := remote.local_path(out)) is not None:
+      parent = pathlib.Path(os.path.realpath(local)).parent
       needs[parent] = needs.get(parent, 0) + model_bytes
     folder.check_disks(needs)
 

@@ -119,16 +119,14 @@ def _spill_folder(run: Run) -> Iterator[str]:
   path = f"{shared.shared if shared else folder.path}/records-{os.urandom(8).hex()}"
   with folder.writing():
     if remote.is_url(path):
-      system, inner = remote.resolve(path)
-      system.makedirs(inner, exist_ok=True)
+      remote.make_folder(path)
     else:
       os.mkdir(path)
     try:
       yield path
     finally:
       if remote.is_url(path):
-        with contextlib.suppress(OSError):
-          system.rm(inner, recursive=True)
+        remote.remove(path, recursive=True)
       else:
         shutil.rmtree(path, ignore_errors=True)
 

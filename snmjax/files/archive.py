@@ -100,36 +100,58 @@ def _opened(path: str | os.PathLike) -> Iterator[BinaryIO]:
 
 def layout(path: str | os.PathLike) -> Archive:
   """Maps a file, and checks its header and length."""
+  name = remote.shown(path)
   with _opened(path) as file:
-    preamble, size = file.read(_PREAMBLE.size), os.fstat(file.fileno()).st_size
+    head, size = file.read(_PREAMBLE.size), os.fstat(file.fileno()).st_size
     if not size:
-      raise Error(f"{path} is empty, and so no model. {_REMEDY}")
-    if not MAGIC.startswith(preamble[: len(MAGIC)]):
+      raise Error(f"{name} is empty, and so no model. {_REMEDY}")
+    if not MAGIC.startswith(head[: len(MAGIC)]):
       raise Error(
-        f"{path} is not an snmjax model, or its header is damaged. Name a file that "
+        f"{name} is not an snmjax model, or its header is damaged. Name a file that "
         "`snmjax train` wrote, uncompressed."
       )
     if size < _PREAMBLE.size:
-      raise Error(f"{path} is cut short, at {size} bytes. {_REMEDY}")
+      raise Error(f"{name} is cut short, at {size} bytes. {_REMEDY}")
     data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-  _, version, header_bytes, file_bytes, digest = _PREAMBLE.unpack(preamble)
+  _, version, header_bytes, file_bytes, digest = _PREAMBLE.unpack(head)
   if version > VERSION:
     raise Error(
-      f"{path} has format version {version}, which is newer than this snmjax reads "
+      f"{name} has format version {version}, which is newer than this snmjax reads "
       f"({VERSION}). Upgrade snmjax; if it is current, the header is damaged."
     )
   first_array = _PREAMBLE.size + header_bytes
   header = data[_PREAMBLE.size : first_array]
-  is_intact = xxhash.xxh3_64_intdigest(preamble[:_CHECKED_PREAMBLE] + header) == digest
+  is_intact = xxhash.xxh3_64_intdigest(head[:_CHECKED_PREAMBLE] + header) == digest
   if not is_intact and not size < first_array <= file_bytes:
-    raise Error(f"{path} has a damaged header. {_REMEDY}")
+    raise Error(f"{name} has a damaged header. {_REMEDY}")
   if size != file_bytes:
     problem = "is cut short" if size < file_bytes else "is damaged"
     raise Error(
-      f"{path} {problem}: it has {size:,} bytes, not {file_bytes:,}. {_REMEDY}"
+      f"{name} {problem}: it has {size:,} bytes, not {file_bytes:,}. {_REMEDY}"
     )
   with understood(path):
     return Archive(data, version, json.loads(header), first_array)
+
+
+def is_one(path: str | os.PathLike) -> bool:
+  """Whether a file or URL begins as an archive does. A pipe is left unread."""
+  if remote.is_file(path):
+    with contextlib.suppress(OSError), remote.open_file(path) as file:
+      return MAGIC.startswith(file.read(len(MAGIC)))
+  return False
+
+
+def preamble(path: str | os.PathLike) -> bytes:
+  """Returns the bytes that open a local archive, whose checksum covers all of it.
+
+  For any other path they are empty.
+  """
+  with contextlib.suppress(OSError, ValueError):
+    if path != "-" and os.path.isfile(path):
+      with open(path, "rb") as file:
+        head = file.read(_PREAMBLE.size)
+      return head if head.startswith(MAGIC) else b""
+  return b""
 
 
 @contextlib.contextmanager
@@ -137,11 +159,11 @@ def understood(path: str | os.PathLike) -> Iterator[None]:
   try:
     yield
   except MissingExtension as error:
-    raise Error(f"{path}: {error}") from None
+    raise Error(f"{remote.shown(path)}: {error}") from None
   except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
     raise Error(
-      f"{path} holds something that this snmjax does not know ({error!r:.80}). Upgrade "
-      "snmjax, or train the model again."
+      f"{remote.shown(path)} holds something that this snmjax does not know "
+      f"({error!r:.80}). Upgrade snmjax, or train the model again."
     ) from error
 
 
@@ -168,7 +190,7 @@ def verify(path: str | os.PathLike, file: Archive | None = None) -> Archive:
     padding = file.data[start + array.nbytes : start + _aligned(array.nbytes)]
     if checksum(array) != entry["xxh3"] or any(padding):
       raise Error(
-        f"{path} is damaged: the checksum of bytes {start:,} to "
+        f"{remote.shown(path)} is damaged: the checksum of bytes {start:,} to "
         f"{start + _aligned(array.nbytes):,} is wrong. {_REMEDY}"
       )
 

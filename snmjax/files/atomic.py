@@ -7,7 +7,7 @@ import os
 import secrets
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 from snmjax.errors import Error
@@ -62,10 +62,10 @@ def _explained(path: str | os.PathLike, error: OSError) -> Error:
 
 def check_writable(path: str | os.PathLike) -> None:
   """Refuses a path that `replacing` could not write, before any long work."""
-  if remote.is_url(path):
+  if (local := remote.local_path(path)) is None:
     remote.check_writable(str(path))
     return
-  target, temporary = _temporary(path)
+  target, temporary = _temporary(local)
   try:
     with contextlib.suppress(FileNotFoundError):
       os.stat(target)  # Finds a name that is too long.
@@ -75,14 +75,27 @@ def check_writable(path: str | os.PathLike) -> None:
     raise _explained(path, error) from error
 
 
+def check_apart(path: str, inputs: Iterable[str | os.PathLike]) -> None:
+  """Refuses an output that is also an input, however the two are spelled."""
+  written = [path, path + remote.PARTIAL] if remote.is_url(path) else [path]
+  taken = list(map(remote.identity, written))
+  for other in inputs:
+    if remote.identity(other) in taken:
+      name = "standard input" if other == "-" else remote.shown(other)
+      raise Error(
+        f"{remote.shown(path)} is also an input{f' ({name})' * (other != path)}, and "
+        "would be overwritten. Choose another."
+      )
+
+
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike, durable: bool = True) -> Iterator[BinaryIO]:
   """Yields a new file that takes the place of `path` once it is safely on disk."""
-  if remote.is_url(path):
+  if (local := remote.local_path(path)) is None:
     with remote.replacing(str(path)) as file:
       yield file
     return
-  target, temporary = _temporary(path)
+  target, temporary = _temporary(local)
   try:
     with contextlib.ExitStack() as stack:
       with open(temporary, "xb") as file:

@@ -1,7 +1,6 @@
 """Opens whatever file `--model` names."""
 
 import codecs
-import contextlib
 import os
 from collections.abc import Sequence
 
@@ -54,9 +53,8 @@ def is_arpa(path: str | os.PathLike, encoding: str | None = None) -> bool:
   remote.check_readable(path)
   if not remote.is_file(path):  # A pipe can be read only once.
     return True
-  with contextlib.suppress(OSError), remote.open_file(path) as file:
-    if archive.MAGIC.startswith(file.read(len(archive.MAGIC))):
-      return False
+  if archive.is_one(path):
+    return False
   head = next(streams.read_bytes(path), b"")[:_HEAD_BYTES]
   sections.refuse_foreign(head, os.fspath(path))
   if head.startswith(archive.MAGIC):  # Compressed; `model_file` has advice.

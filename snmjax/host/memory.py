@@ -1,14 +1,14 @@
 """How much memory there is, and how much this process holds."""
 
-import contextlib
 import ctypes
 import functools
 import mmap
 import pathlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from snmjax.errors import Error
+from snmjax.host import container
 
 DEFAULT_SHARE = 0.7  # Of the memory that is available when a run starts.
 
@@ -18,39 +18,14 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
 _HOARD_BYTES = 8 << 20
 
 
-def _number_in(path: pathlib.Path, pattern: str = r"^(\d+)") -> int | None:
-  try:
-    found = re.search(pattern, path.read_text(), re.MULTILINE)
-  except OSError:
-    return None
-  return int(found[1]) if found else None
-
-
-def _container_room(root: pathlib.Path) -> Iterator[int]:
-  """Yields what each control group above this process still allows, in v2 and v1."""
-  with contextlib.suppress(OSError):
-    for line in (root / "proc/self/cgroup").read_text().splitlines():
-      _, controllers, group = line.split(":", 2)
-      if controllers not in ("", "memory"):
-        continue
-      limit_name = "memory.limit_in_bytes" if controllers else "memory.max"
-      own = pathlib.PurePosixPath(group.lstrip("/"))
-      for level in (own, *own.parents):
-        folder = root / "sys/fs/cgroup" / controllers / level
-        # Cached files count as used, but give way on demand, so only the rest matters.
-        used = _number_in(folder / "memory.stat", r"^(?:anon|total_rss) (\d+)")
-        if (limit := _number_in(folder / limit_name)) is not None:
-          yield limit - (used or 0)
-
-
 def available(root: pathlib.Path = pathlib.Path("/")) -> int:
   """Returns the bytes that this process could still use, container limits included."""
-  kilobytes = _number_in(root / "proc/meminfo", r"^MemAvailable:\s*(\d+)")
+  kilobytes = container.number_in(root / "proc/meminfo", r"^MemAvailable:\s*(\d+)")
   if kilobytes is None:
     import psutil
 
     return int(psutil.virtual_memory().available)
-  return max(0, min([kilobytes << 10, *_container_room(root)]))
+  return max(0, min([kilobytes << 10, *container.memory_room(root)]))
 
 
 def parse_size(size: str | int, flag: str) -> int:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent import futures
 from typing import TypeVar
 
+from snmjax.host import container
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _MOST_THREADS = 16  # Past this, the serial stages set the pace.
@@ -17,9 +19,9 @@ def thread_count() -> int:
   asked = os.environ.get("SNMJAX_THREADS", "")
   if asked.isdecimal():
     return max(1, int(asked))
-  if hasattr(os, "sched_getaffinity"):
-    return min(len(os.sched_getaffinity(0)), _MOST_THREADS)
-  return min(os.cpu_count() or 1, _MOST_THREADS)
+  has_affinity = hasattr(os, "sched_getaffinity")
+  cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+  return min(cores, _MOST_THREADS, *container.core_quotas())
 
 
 def spans(whole: range, size: int) -> list[range]:

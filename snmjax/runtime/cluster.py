@@ -5,11 +5,13 @@ all workers share, and mapped from there. Every task can be repeated, so Dask ma
 the loss of a worker by running its tasks again.
 """
 
+import codecs
 import collections
 import contextlib
 import functools
 import io
 import logging
+import multiprocessing
 import os
 import pickle
 import signal
@@ -20,7 +22,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xxhash
 
-from snmjax import errors, progress
+from snmjax import errors, progress, provenance
 from snmjax.errors import Error
 from snmjax.files import remote
 from snmjax.host import paging, parallel
@@ -32,6 +34,13 @@ _SHARED_BYTES = 1 << 20  # Smaller arrays travel with the task.
 _PIECE_BYTES = 1 << 24
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60
+_OTHER_VERSION = (
+  "another version of snmjax. Install this one on each, and restart them."
+)
+_NEEDS_GUARD = (
+  'The workers of cluster="local" could not start. Each imports your script, so put '
+  'its work under `if __name__ == "__main__":`.'
+)
 
 
 class Cluster:
@@ -71,8 +80,13 @@ class Cluster:
       is_large = isinstance(item, np.ndarray) and item.nbytes >= _SHARED_BYTES
       return self._publish(item) if is_large and item.dtype.kind in "biuf" else None
 
-    packed = io.BytesIO()
-    packer = type("Packer", (cloudpickle.Pickler,), {"persistent_id": persistent_id})
+    def reducer_override(packer: Any, item: Any) -> Any:
+      if hasattr(type(item), "reduce_whole"):
+        return item.reduce_whole()
+      return cloudpickle.Pickler.reducer_override(packer, item)
+
+    packed, hooks = io.BytesIO(), (persistent_id, reducer_override)
+    packer = type("Packer", (cloudpickle.Pickler,), {f.__name__: f for f in hooks})
     packer(packed).dump(value)
     return packed.getvalue()
 
@@ -85,7 +99,8 @@ class Cluster:
     pending: collections.deque = collections.deque()
     try:
       for item in items:
-        pending.append(self.client.submit(_call, packed, _Opaque(item), pure=False))
+        given = packed, _Opaque(item), provenance.code_digest()
+        pending.append(self.client.submit(_call, *given, pure=False))
         if len(pending) > most:
           yield _result(pending.popleft())
       while pending:
@@ -109,11 +124,10 @@ class Cluster:
       return path
 
     for path in self.imap(write, items):
-      with io.TextIOWrapper(remote.open_file(path), "utf-8", newline="") as file:
+      with codecs.getreader("utf-8")(remote.open_file(path)) as file:
         while text := file.read(_SHARED_BYTES):
           yield text
-      system, inner = remote.resolve(path)
-      system.rm(inner)
+      remote.remove(path)
 
 
 class _Opaque:
@@ -150,8 +164,10 @@ def _forget() -> None:
   _mapped.cache_clear()
 
 
-def _call(packed: bytes, item: _Opaque) -> tuple[Any, list[tuple[int, str]]]:
+def _call(packed: bytes, item: _Opaque, code: str) -> tuple[Any, list[tuple[int, str]]]:
   """Runs a task on a worker. Returns its result, and its log for the user to see."""
+  if code != provenance.code_digest():  # It joined after the others were checked.
+    raise Error(f"A worker has {_OTHER_VERSION}")
   messages = []
 
   def hold_back(record: logging.LogRecord) -> bool:
@@ -187,6 +203,29 @@ def _can_read(path: str) -> bool:
   return True
 
 
+def _local_cluster(dask: Any, scratch: str) -> Any:
+  if getattr(multiprocessing.current_process(), "_inheriting", False):
+    raise SystemExit(1)  # This is a worker that imports the script. Its parent tells.
+  # By default, the first JAX process to use a GPU takes three quarters of its memory.
+  env = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+  try:
+    return dask.LocalCluster(
+      n_workers=parallel.thread_count(),
+      threads_per_worker=1,
+      processes=True,
+      host="127.0.0.1",
+      dashboard_address=None,
+      scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+      worker_dashboard_address=None,
+      memory_limit=0,  # Dask would count the mapped files as memory in use.
+      local_directory=scratch,
+      silence_logs=logging.CRITICAL,
+      env=env,
+    )
+  except (OSError, RuntimeError) as error:
+    raise Error(f"{_NEEDS_GUARD} Dask says: {error}") from None
+
+
 @contextlib.contextmanager
 def _client(address: Any, scratch: str) -> Iterator[Any]:
   dask = errors.optional_import("distributed", "--cluster")
@@ -195,20 +234,7 @@ def _client(address: Any, scratch: str) -> Iterator[Any]:
     return
   with contextlib.ExitStack() as stack:
     if is_local := address == "local":
-      address = stack.enter_context(
-        dask.LocalCluster(
-          n_workers=parallel.thread_count(),
-          threads_per_worker=1,
-          processes=True,
-          host="127.0.0.1",
-          dashboard_address=None,
-          scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-          worker_dashboard_address=None,
-          memory_limit=0,  # Dask would count the mapped files as memory in use.
-          local_directory=scratch,
-          silence_logs=logging.CRITICAL,
-        )
-      )
+      address = stack.enter_context(_local_cluster(dask, scratch))
     try:
       client = dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
       stack.enter_context(contextlib.closing(client))
@@ -223,20 +249,37 @@ def _client(address: Any, scratch: str) -> Iterator[Any]:
     yield client
 
 
+def _check_versions(client: Any) -> None:
+  def digest() -> str | None:
+    """As a closure it travels by value, so it runs whatever the worker has."""
+    import importlib.util
+
+    if importlib.util.find_spec("snmjax") is None:
+      return None
+    try:
+      return importlib.import_module("snmjax.provenance").code_digest()
+    except Exception:
+      return ""
+
+  for worker, code in client.run(digest).items():
+    if code is None:
+      raise Error(f"The worker {worker} lacks snmjax. Install this version on each.")
+    if code != provenance.code_digest():
+      raise Error(f"The worker {worker} has {_OTHER_VERSION}")
+
+
 def _make_shared(client: Any, shared: str) -> None:
   """Makes a run's shared folder, and checks that every worker sees it."""
-  (system, inner), parent = remote.resolve(shared), os.path.dirname(shared)
+  parent = os.path.dirname(shared)
   remedy = "Name a folder or bucket that all workers share with --shared_dir."
   try:
-    system.makedirs(inner, exist_ok=True)
+    remote.make_folder(shared)
     remote.open_file(f"{shared}/probe", "wb").close()
-  except OSError as error:
-    raise Error(f"Cannot write in {parent}: {error.strerror}. {remedy}") from error
-  try:
-    seen = client.run(_can_read, f"{shared}/probe")
-  except ImportError as error:
-    raise Error("A worker lacks snmjax. Install this version on each.") from error
-  if not all(seen.values()):
+  except (Error, OSError) as error:
+    cause = error.__cause__ or error
+    reason = getattr(cause, "strerror", None) or cause
+    raise Error(f"Cannot write in {parent}: {reason}. {remedy}") from error
+  if not all(client.run(_can_read, f"{shared}/probe").values()):
     raise Error(f"Some workers cannot read {parent}. {remedy}")
 
 
@@ -252,14 +295,13 @@ def joined(address: Any, shared: str, scratch: str) -> Iterator[Cluster]:
   shared = shared if remote.is_url(shared) else os.path.abspath(shared)
   shared = f"{shared.rstrip('/')}/snmjax-shared-{os.urandom(8).hex()}"
   with _client(address, scratch) as client:
-    system, inner = remote.resolve(shared)
+    _check_versions(client)
     try:
       _make_shared(client, shared)
       progress.log.info("Joined the cluster. Workers: %d.", len(client.nthreads()))
       yield Cluster(client, shared)
     finally:
-      with contextlib.suppress(OSError):
-        system.rm(inner, recursive=True)
+      remote.remove(shared, recursive=True)
       if address != "local":
         with contextlib.suppress(Exception):  # It must not hide why the run ended.
           client.run(_forget, on_error="ignore")

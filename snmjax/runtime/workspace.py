@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from snmjax import progress
-from snmjax.host import memory, paging
+from snmjax.host import container, memory, paging
 from snmjax.runtime.folder import Folder
 
 # Shares of the budget that remains once the libraries are loaded.
@@ -30,6 +30,7 @@ _ROOM_SHARE = 0.3
 _LATER_BYTES = 200 << 20  # For compiled code and small arrays, which come later.
 _SMALL_BYTES = 1 << 18  # Not worth a file.
 _PIECE_BYTES = 1 << 22
+_MUCH_BYTES = 1 << 28
 _MOST_FILES = 10_240  # What macOS allows.
 
 
@@ -59,7 +60,7 @@ class Workspace:
     self.spare: list[np.ndarray] = []
     self.sweeper = paging.Sweeper(budget)
     self._budget, self._taken, self._reserved = budget, 0, 0
-    self._lock = threading.RLock()
+    self._spilled, self._lock = 0, threading.RLock()
 
   @functools.cached_property
   def _overhead(self) -> int:
@@ -129,6 +130,14 @@ class Workspace:
     with self.folder.writing(), file:
       file.flush()
       data = mmap.mmap(file.fileno(), 0)
+    before, self._spilled = self._spilled, self._spilled + len(data)
+    is_first_much = before < _MUCH_BYTES <= self._spilled
+    if is_first_much and container.is_in_memory(self.folder.parent):
+      progress.log.warning(
+        "%s is kept in memory, so to spill there frees none. Name a folder on a disk "
+        "with --temp_dir.",
+        self.folder.parent,
+      )
     self.sweeper.watch(data)
     return self.sweeper.paced(np.frombuffer(data, dtype))
 

@@ -73,7 +73,7 @@ class Block(NamedTuple):
 
 
 def display_name(path: str | os.PathLike) -> str:
-  return "standard input" if path == "-" else os.fspath(path)
+  return "standard input" if path == "-" else remote.shown(path)
 
 
 class _Rewound(io.RawIOBase):

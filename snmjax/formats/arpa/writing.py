@@ -3,7 +3,6 @@
 N-grams come sorted as the 1-grams are, which IRSTLM needs and compressors like.
 """
 
-import contextlib
 import functools
 import os
 import sys
@@ -15,7 +14,7 @@ import numpy as np
 from snmjax import progress
 from snmjax.errors import Error
 from snmjax.features import fingerprints
-from snmjax.files import atomic
+from snmjax.files import atomic, stdout
 from snmjax.host import arrays, parallel
 from snmjax.host.native import Int, inlined, kernel
 from snmjax.models.backoff.model import Backoff, Level
@@ -49,8 +48,8 @@ def write(
   With `as_lmplz`, <unk> comes first, and <s> has the log probability 0.
   """
   encode = compression.encoder(path)
-  stdout = contextlib.nullcontext(sys.stdout.buffer) if path == "-" else None
-  with stdout or atomic.replacing(path) as file:
+  whole = stdout.Whole(sys.stdout.buffer) if path == "-" else None
+  with whole or atomic.replacing(path) as file:
     made = chunks(vocabulary, model.levels, encode, comments, as_lmplz)
     for chunk in progress.track(made, "Writing", "B", size=len):
       file.write(chunk)
