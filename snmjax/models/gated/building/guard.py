@@ -35,8 +35,9 @@ def kneser_ney(model: Gated, words: Evidence, discount: float) -> np.ndarray:
   """Returns interpolated Kneser-Ney's probabilities, from the n-grams' channels."""
   stage, orders = model.words, {}
   for (expert, own), told in zip(stage, stage.input_spans, strict=True):
-    is_pooled = isinstance(expert, Counted) and expert.source is None
-    if is_pooled and expert.pattern.ngram_order and expert.statistics[:2] == "cn":
+    if not isinstance(expert, Counted) or expert.source is not None:
+      continue
+    if expert.pattern.ngram_order and expert.statistics.startswith("cn"):
       orders[expert.pattern.ngram_order] = words.prob_KxN[own], words.input_IxN[told]
   prob_N = np.full(words.prob_KxN.shape[1], 1 / model.size)
   for order, (prob_KxN, input_IxN) in sorted(orders.items()):
