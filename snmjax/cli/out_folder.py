@@ -31,7 +31,7 @@ def unfinished(folder: str, files: Sequence[Input]) -> list[tuple[Input, str]]:
       raise Error(
         f"{target} is an input, and would be overwritten. Choose another --out."
       )
-  left = [(file, target) for file, target in jobs if not _exists(target)]
+  left = [(file, target) for file, target in jobs if not remote.exists(target)]
   if len(left) < len(jobs):
     progress.log.warning(
       "%d of %d files are in %s already, and are left as they are. To score them with "
@@ -89,18 +89,10 @@ def _place(path: object) -> str:
   return os.path.realpath(inner) if is_local else system.unstrip_protocol(inner)
 
 
-def _exists(path: str) -> bool:
-  if not remote.is_url(path):
-    return os.path.isfile(path)
-  system, inner = remote.resolve(path)
-  return system.isfile(inner)
-
-
 def _make(folder: str) -> None:
   try:
     if remote.is_url(folder):
-      system, inner = remote.resolve(folder)
-      system.makedirs(inner, exist_ok=True)
+      remote.make_folder(folder)
     else:
       os.makedirs(folder, exist_ok=True)
   except OSError as error:

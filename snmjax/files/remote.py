@@ -179,6 +179,15 @@ def local_file(path: str | os.PathLike) -> Iterator[str | os.PathLike]:
     yield copy
 
 
+def exists(path: str) -> bool:
+  """Whether a path or a URL names a regular file."""
+  if not is_url(path):
+    return os.path.isfile(path)
+  system, inner = resolve(path)
+  with _explained(path):
+    return system.isfile(inner)
+
+
 def make_folder(url: str) -> None:
   system, inner = resolve(url)
   with _explained(url):
