@@ -159,11 +159,7 @@ def test_a_gate_that_loses_to_kneser_ney_is_reported(caplog):
 def test_the_guards_kneser_ney_is_the_familys():
   model, fixed = helpers.trained("gated"), {"discount.fixed": (0.75,)}
   text = model.reader.read(sources.Lines(helpers.TEST), IN_MEMORY)
-  scorer = (
-    model.scorer.unpacked(IN_MEMORY)
-    if hasattr(model.scorer, "unpacked")
-    else model.scorer
-  )
+  scorer = model.scorer.unpacked(IN_MEMORY)
   got_N = guard.kneser_ney(scorer, scorer.observe(text, range(len(text)))[0], 0.75)
   plain = snmjax.train(helpers.TRAIN, config="kn5", overrides=fixed)
   np.testing.assert_allclose(

@@ -14,7 +14,7 @@ import pytest
 from fsspec.implementations.memory import MemoryFile, MemoryFileSystem
 
 import snmjax
-from snmjax import testing
+from snmjax import kenlm, testing
 from snmjax.cli import main
 from snmjax.files import remote, stdout
 from snmjax.runtime.cluster import Cluster
@@ -113,6 +113,7 @@ def test_a_stores_own_exception_is_our_error(bucket, action, capsys):
 def test_a_signature_may_be_long_and_is_never_shown(bucket):
   helpers.trained("kn5").save("bucket://b/m.snm")
   assert_is_kn5(url := "bucket://b/m.snm?Signature=" + "s3cret" * 200)
+  assert pickle.loads(pickle.dumps(kenlm.Model(url))).order == 5
   with pytest.raises(snmjax.Error, match=r"^bucket://b/absent\.snm: no such file\."):
     snmjax.load(url.replace("m.snm", "absent.snm"))
   assert remote.shown("ftp://me:word@host/a?.txt") == "ftp://host/a?.txt"

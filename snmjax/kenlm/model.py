@@ -8,6 +8,7 @@ import numpy as np
 
 from snmjax import api
 from snmjax.errors import Error
+from snmjax.files import remote
 from snmjax.kenlm.values import Config, FullScoreReturn, State
 from snmjax.query.calls import CLOSES, EACH, IS_ONE_WORD
 from snmjax.tasks import walk
@@ -35,7 +36,8 @@ class Model:
     if isinstance(path, api.Model):
       self.path, self.model = b"", path
     else:
-      self.path = os.path.abspath(os.fsencode(path))
+      is_url = remote.is_url(os.fsdecode(path))
+      self.path = os.fsencode(path if is_url else os.path.abspath(path))
       try:
         self.model = api.load(os.fsdecode(path))
       except Error as error:

@@ -162,7 +162,7 @@ def fit(run: Run, corpus: Corpus, config: ConfigDict) -> Gated:
     lessons, exam = guard.divided(_joined(_levelled(parts)))
     del parts
     gates = _gates(model, lessons, config)
-    guard.compare(model, [gate for gate, _ in gates], exam)
+    guard.compare(model, [gate for gate, *_ in gates], exam)
     return gates
 
   gates = run.stage("gate", learn_gates)
