@@ -21,7 +21,7 @@ def divided(stages: list[Evidence]) -> tuple[list[Evidence], list[Evidence]]:
   """Returns the evidence that the gate learns from, and a little to judge it by."""
   events = stages[0].prob_KxN.shape[1]
   if events < _ENOUGH_EVENTS:
-    return stages, stages
+    return stages, list(stages)
   stride = max(_LEAST_STRIDE, events // _MOST_EVENTS)
   is_spared_N = np.arange(events) // _RUN_EVENTS % stride == stride // 2
   lessons, exam = (
