@@ -50,7 +50,7 @@ def train(
     overrides: Values by dotted key, such as {"order": 3, "text.min_count": 2}.
     encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
     resources: The memory, disk and cluster to use.
-    errors: What a file's line with bad bytes gets: "strict", "replace" or "skip".
+    errors: What a line with bad bytes gets: "strict", "replace" or "skip".
     pieces: Whether the texts are already cut into the pieces of text.tokenizer.
   """
   files = sources.as_sources(text, encoding, errors)
@@ -78,7 +78,7 @@ def mix(
       vocabulary is the union of theirs.
     heldout: Files or lines that none of them has counted.
     encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
-    errors: What a file's line with bad bytes gets: "strict", "replace" or "skip".
+    errors: What a line with bad bytes gets: "strict", "replace" or "skip".
     pieces: Whether the text is already cut into the models' pieces.
   """
   source = sources.as_source(heldout, encoding, errors)

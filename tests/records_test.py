@@ -216,6 +216,8 @@ def test_parquet_may_be_compressed_whole_or_at_a_url():
     ),
     ("a.csv", "text\ra, b\rc\r", ["a, b", "c"]),
     ("a.csv", "id,text\n1,a\nid,text\n2,b", ["a", "b"]),
+    ("a.csv", "ID,TEXT\n1,a\n", ["a"]),
+    ("a.csv", "TEXT,text\na,b\n", ["b"]),
     ("a.csv", "", []),
   ],
 )

@@ -162,6 +162,8 @@ def test_a_dirty_line_is_refused_replaced_or_skipped(run, kind):
   )
   want = model.evaluate(["w1 w2", "w1 w2 w3"])  # No document ends at a skipped line.
   assert model.evaluate("dirty", errors="skip") == want
+  with open("dirty", errors="surrogateescape") as lines:
+    assert model.evaluate(lines, errors="skip") == want
   out, err = run("score --model=m --text=dirty --errors=skip")
   assert [line == "-inf" for line in out.split()] == [False, True, False, True]
   assert "skipped 2 of 4 lines" in err and "first is line 2" in err

@@ -18,6 +18,7 @@ from snmjax.text import corpus, events, reader, scanner
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
 from snmjax.text.sources import Source
 from snmjax.text.streams import Block
+from snmjax.text.tokenizer import Tokenizer
 from snmjax.text.vocabulary import MAX_WORDS, RESERVED, Vocabulary
 
 _SPACES = b"\0\t\n\r "
@@ -77,12 +78,13 @@ def _read(run: Run, source: Source, skip_symbols: bool) -> tuple[Text, scanner.S
     [RESERVED],
   )
   numbering.add(scanner.scan(b"<s>\n" + RESERVED).key_N)
-  for block, tokens in parallel.imap(scanned, reader.tracked_blocks(source, "Reading")):
+  blocks = reader.tracked_blocks(source, "Reading", Tokenizer(keeps_bytes=True))
+  for block, tokens in parallel.imap(scanned, blocks):
     number_N, new_M = numbering.add(tokens.key_N)
     spellings.append(tokens.spell(new_M))
     if numbering.size > MAX_WORDS:
       raise Error(f"{source.name} has over {MAX_WORDS:,} distinct words. Use subwords.")
-    word_N, end_L = number_N - 1, tokens.line_end_L
+    word_N, end_L = number_N - 1, tokens.line_end_L[: -1 if block.is_cut else None]
     if len(mark_M := np.flatnonzero(word_N <= UNKNOWN)):
       if not skip_symbols:
         raise Error(

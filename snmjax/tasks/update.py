@@ -29,7 +29,7 @@ def update(
     model: One of a family that keeps its counts.
     text: Files, or any iterable of lines.
     encoding: That of the files, if it is not UTF-8 and they have no byte-order mark.
-    errors: What a file's line with bad bytes gets: "strict", "replace" or "skip".
+    errors: What a line with bad bytes gets: "strict", "replace" or "skip".
   """
   files, review = sources.as_sources(text, encoding, errors), Review()
   if (updater := family.of(model.scorer).updater) is None:

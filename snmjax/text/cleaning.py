@@ -30,35 +30,31 @@ def mended(data: bytes) -> bytes:
   return data.decode(errors="replace").encode().replace(b"\0", b" ")
 
 
-def shortened(data: bytes, mark: bytes = b"<unk>") -> bytes:
-  """Puts `mark` for each oversized token."""
+def shortened(data: bytes, mark: bytes = b"<unk>\0") -> bytes:
+  """Puts `mark` for each oversized token. The NUL in it makes its line a bad one."""
   if len(data) <= MAX_TOKEN_BYTES:
     return data
   return re.sub(rb"(?<!\S)\S{%d,}" % (MAX_TOKEN_BYTES + 1), mark, data)
 
 
 def with_short_tokens(chunks: Iterable[bytes]) -> Iterator[bytes]:
-  """Ends each chunk between tokens. An oversized one becomes <unk> and a NUL.
+  """Ends each chunk between tokens. An oversized one is `shortened`.
 
-  No chunk is longer than a token may be, or not by much, so only the token that spans
-  chunks is looked at, and no more of it is held than shows that it is oversized.
+  No part is longer than a token may be, so only a token that spans parts is looked at,
+  and no more of it is held than shows that it is oversized.
   """
   held = b""
   for chunk in chunks:
-    if len(chunk) > MAX_TOKEN_BYTES:  # Transcoding has made it longer.
-      step = MAX_TOKEN_BYTES
-      parts = [chunk[at : at + step] for at in range(0, len(chunk), step)]
-    else:
-      parts = [chunk]
-    for part in parts:
+    for at in range(0, len(chunk), MAX_TOKEN_BYTES):
+      part = chunk[at : at + MAX_TOKEN_BYTES]
       if (space := re.search(rb"\s", part)) is None:
         held = (held + part)[: MAX_TOKEN_BYTES + 1]
         continue
       stop = max(map(part.rfind, _SPACES)) + 1
-      first = shortened(held + part[: space.start()], b"<unk>\0")
+      first = shortened(held + part[: space.start()])
       yield first + part[space.start() : stop]
       held = part[stop:]
-  yield shortened(held, b"<unk>\0")
+  yield shortened(held)
 
 
 def cleaned(blocks: Iterable[Block], errors: str) -> Iterator[Block]:

@@ -144,21 +144,30 @@ def require_lines(lines: Any) -> None:
 class Lines:
   """Strings, each one line. A line break inside a string counts as a space."""
 
-  def __init__(self, lines: Iterable[str], name: str = "the given text") -> None:
+  def __init__(
+    self, lines: Iterable[str], name: str = "the given text", errors: str = "strict"
+  ) -> None:
     require_lines(lines)
-    self.lines, self.name = lines, name
+    self.lines, self.name, self.errors = lines, name, errors
 
   def blocks(self) -> Iterable[Block]:
     # Reading a short list at once spares small calls the cost of threads.
     is_short = isinstance(self.lines, list | tuple) and len(self.lines) <= 1000
-    return list(self._blocks()) if is_short else self._blocks()
+    blocks = self._blocks()
+    if self.errors != "strict":
+      blocks = cleaning.cleaned(
+        (b._replace(data=cleaning.shortened(b.data)) for b in blocks), self.errors
+      )
+    return list(blocks) if is_short else blocks
 
   def _blocks(self) -> Iterator[Block]:
     held: list[bytes] = []
     size, first_line = 0, 1
+    # Python keeps the bytes that it could not decode as surrogates.
+    handler = "surrogateescape" if self.errors == "strict" else streams.AS_BAD_BYTE
     for number, line in enumerate(self.lines, 1):
       try:
-        held.append(str.encode(line).replace(b"\n", b" "))
+        held.append(str.encode(line, errors=handler).replace(b"\n", b" "))
       except (TypeError, UnicodeEncodeError):
         remedy = "Pass each sentence as one str."
         if isinstance(line, Mapping):
@@ -209,7 +218,7 @@ def as_sources(
     return [text]
   names, lines = names_or_lines(text)
   if names is None:
-    return [Lines(lines)]
+    return [Lines(lines, errors=errors)]
   if names.count("-") > 1:
     raise Error("Standard input can be read only once. Give the other text as a file.")
   return [source for name in names for source in as_sources(name, encoding, errors)]
@@ -228,9 +237,9 @@ def as_sentences(
 ) -> Source:
   """Like `as_source`, but a string is always a sentence and never a path."""
   if isinstance(text, str):
-    return Lines([text])
+    return Lines([text], errors=errors)
   if isinstance(text, list | tuple) and (not text or isinstance(text[0], str)):
-    return Lines(text)
+    return Lines(text, errors=errors)
   return as_source(text, encoding, errors)
 
 

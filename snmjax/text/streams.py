@@ -33,8 +33,14 @@ NAME_THE_ENCODING = (
 USE_ERRORS = "To go on past such lines, use --errors=replace or --errors=skip."
 
 _CR_SAMPLE_BYTES = 1 << 20
-_AS_BAD_BYTE = "snmjax.as_bad_byte"
-codecs.register_error(_AS_BAD_BYTE, lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
+
+
+def _as_bad_byte(error: Any) -> tuple[str | bytes, int]:
+  return b"\xff" if isinstance(error, UnicodeEncodeError) else "\udcff", error.end
+
+
+AS_BAD_BYTE = "snmjax.as_bad_byte"  # An error handler whose output is never UTF-8.
+codecs.register_error(AS_BAD_BYTE, _as_bad_byte)
 
 
 class Block(NamedTuple):
@@ -164,7 +170,7 @@ def as_utf8(
   if encoding is None or codecs.lookup(encoding).name == "utf-8":
     yield from chunks
     return
-  handler = "strict" if is_strict else _AS_BAD_BYTE
+  handler = "strict" if is_strict else AS_BAD_BYTE
   try:
     for text in codecs.iterdecode(chunks, encoding, handler):
       yield text.encode(errors="surrogateescape")

@@ -63,12 +63,19 @@ def _names(line: str, dialect: _Dialect) -> list[str]:
   return [_unquoted(cell).strip() for cell in dialect.cells(line.removesuffix("\r"))]
 
 
+def _spelled(field: str, names: list[str]) -> list[str]:
+  """Returns a header's names, with the field's in its own case if none has that."""
+  if rows.first_key(field, names):
+    return names
+  return [field if name.casefold() == field.casefold() else name for name in names]
+
+
 def find_header(head: Sequence[str], field: str, usual: str) -> tuple[int, str] | None:
   """Returns the first line that names the field, and its delimiter."""
   dialects = [_Dialect(delimiter) for delimiter in dict.fromkeys(f"{usual},\t;|")]
   for number, line in enumerate(head[:_HEADER_WITHIN]):
     for dialect in dialects:
-      if rows.first_key(field, _names(line, dialect)):
+      if rows.first_key(field, _spelled(field, _names(line, dialect))):
         return number, dialect.delimiter
   return None
 
@@ -106,7 +113,7 @@ class DelimitedForm(lines.TextForm):
     self._dialect = _Dialect(found[1])
     self._ahead.extend(head[found[0] + 1 :])
     *self._title, self._header = texts[: found[0] + 1]
-    self._names = _names(self._header, self._dialect)
+    self._names = _spelled(field, _names(self._header, self._dialect))
     column, self._inner = rows.column_of(field, self._names, name)
     if self._names.count(column) > 1:
       raise Error(f"{name} has several columns named {column}. Rename all but one.")

@@ -114,7 +114,7 @@ class Shard:
       return Bad(f"the field {self.field} is not a string. Put the text there."), dirt
     found = sentences(text)
     if len(text) > MAX_TOKEN_BYTES // 4:
-      short = list(map(cleaning.shortened, found))
+      short = [cleaning.shortened(line, b"<unk>") for line in found]
       if short != found:
         return short, f"a word is past the limit of {MAX_TOKEN_BYTES:,} bytes."
     return found, dirt
