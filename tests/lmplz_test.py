@@ -7,6 +7,7 @@ import random
 import pytest
 
 from snmjax.cli import main
+from snmjax.text import streams
 
 ODD = b"\n \nw1\vw2 \xff w0\0w3 \r w4\xc2\xa0w5\x01\r\ne\xcc\x81 \xc3\xa9\n"
 # lmplz counts the last new word's n-grams in a way of its own.
@@ -133,3 +134,13 @@ def test_refusals(flags, message, capsys):
   out, err = capsys.readouterr()
   assert not out
   assert message in err
+
+
+def test_a_long_line_is_counted_in_parts_as_it_is_whole(monkeypatch):
+  pathlib.Path("long.txt").write_bytes(lines(600).replace(b"\n", b" ", 500) + LAST)
+  command = ["lmplz", "-o", "3", "--discount_fallback", "--text", "long.txt", "--arpa"]
+  assert main.main([*command, "whole"]) == 0
+  monkeypatch.setattr(streams, "BLOCK_BYTES", 101)
+  monkeypatch.setattr(streams, "PART_BYTES", 300)
+  assert main.main([*command, "parts"]) == 0
+  assert pathlib.Path("parts").read_bytes() == pathlib.Path("whole").read_bytes()

@@ -61,7 +61,7 @@ def cleaned(blocks: Iterable[Block], errors: str) -> Iterator[Block]:
   """Mends or empties the bad lines, and reports how many there were."""
   count, first, last, lines_read = 0, 0, 0, 0
   for block in blocks:
-    lines_read = block.first_line + block.data.count(b"\n") - 1
+    lines_read = block.first_line + streams.count_lines(block.data) - 1
     if not is_clean(block.data):
       lines = block.data.split(b"\n")
       bad = [at for at, line in enumerate(lines) if not is_clean(line)]

@@ -9,6 +9,8 @@ import stat
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from snmjax import progress
 from snmjax.errors import Error
 from snmjax.files import remote
@@ -224,6 +226,11 @@ def without_cr(chunks: Iterator[bytes], name: str) -> Iterator[bytes]:
     )
 
 
+def count_lines(data: bytes) -> int:
+  # bytes.count takes several times as long, and holds the GIL.
+  return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+
+
 def as_blocks(
   chunks: Iterable[bytes], name: str, in_parts: bool = False
 ) -> Iterator[Block]:
@@ -235,7 +242,7 @@ def as_blocks(
       if cut := chunk.rfind(b"\n") + 1:
         data = b"".join([*unfinished, memoryview(chunk)[:cut]])
         yield Block(data, name, line, resumes=resumes)
-        line += chunk.count(b"\n")
+        line += count_lines(chunk)
         unfinished, waiting, resumes = [], 0, False
       unfinished.append(chunk[cut:])
       waiting += len(chunk) - cut

@@ -51,7 +51,8 @@ class JsonForm(lines.TextForm):
       return Bad("the record is nested too deeply. Flatten it."), []
     if not isinstance(record, dict) or not record:
       return Bad(f'expected an object such as {{"{self._field}": "some words"}}.'), []
-    return pick(record, self._field, self._field), list(record)
+    text = record.get(self._field) or pick(record, self._field, self._field)
+    return text, list(record)
 
   def rewritten(self, stored: Any, values: Mapping[str, str]) -> str:
     """Returns the line with some keys set to JSON values, and all else untouched."""

@@ -17,6 +17,7 @@ from snmjax.text.streams import MAX_TOKEN_BYTES, Block
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
 # What a Hugging Face data set keeps beside its records.
 _NOTES = "README.md", "dataset_dict.json", "dataset_info.json", "state.json"
+_SHORT = MAX_TOKEN_BYTES // 4  # So few characters hold no oversized token.
 _MOST_REPORTS = 100  # A file's bad records are logged one by one up to here.
 
 
@@ -74,6 +75,9 @@ class Shard:
     for rows in all_rows:
       documents: list[list[bytes] | None] = []
       for at, (number, text) in enumerate(zip(rows.numbers, rows.texts, strict=True)):
+        if type(text) is str and len(text) < _SHORT and not rows.dirt:
+          documents.append(sentences(text))
+          continue
         document, dirt = self._document(text)
         if (dirt := rows.dirt.get(at, dirt)) and self.errors != "strict":
           dirty, first_dirty = dirty + 1, first_dirty or number
@@ -113,7 +117,7 @@ class Shard:
     if not isinstance(text, str):
       return Bad(f"the field {self.field} is not a string. Put the text there."), dirt
     found = sentences(text)
-    if len(text) > MAX_TOKEN_BYTES // 4:
+    if len(text) >= _SHORT:
       short = [cleaning.shortened(line, b"<unk>") for line in found]
       if short != found:
         return short, f"a word is past the limit of {MAX_TOKEN_BYTES:,} bytes."
