@@ -75,7 +75,7 @@ fi
 
 # Away from the checkout, `import snmjax` can find only what the wheel holds.
 mkdir "$scratch/outside"
-cp -R README.md pyproject.toml colab configs docs examples experiments tests \
+cp -R README.md pyproject.toml colab compat configs docs examples experiments tests \
   "$scratch/outside"
 if (($# == 0)); then
   beside test_ctc

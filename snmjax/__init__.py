@@ -69,6 +69,7 @@ for _name in (
 ):
   _package = {"class": "class_ngram"}.get(_name, _name)
   _registry.offer(_registry.FAMILIES, _name, f"snmjax.models.{_package}.family:FAMILY")
+_registry.offer(_registry.FAMILIES, "kenlm", "snmjax.formats.kenlm.family:FAMILY")
 for _name, _module in ("counts", "counted"), ("cache", "cache"), ("line", "cache"):
   _reference = f"snmjax.models.gated.channels.{_module}:{_name.upper()}"
   _registry.offer(_registry.CHANNELS, _name, _reference)

@@ -18,7 +18,7 @@ from snmjax.text.sources import TextLike
 
 
 def load(path: str | os.PathLike, encoding: str | None = None) -> Model:
-  """Opens a model file or an ARPA file.
+  """Opens a model file, an ARPA file or a KenLM binary.
 
   A model file opens at once, whatever its size: it is memory-mapped.
 

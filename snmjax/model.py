@@ -198,7 +198,7 @@ class Model(Bundle):
   def __reduce__(self) -> tuple[Any, ...]:
     """A model whose file is as it was pickles as its path, and so is mapped again."""
     path, preamble = _origins.get(self, ("", b""))
-    if preamble and archive.preamble(path) == preamble:
+    if preamble and loading.stamp(path) == preamble:
       return _reopened, (path, preamble)
     return self.reduce_whole()
 
@@ -220,15 +220,15 @@ _origins = weakref.WeakKeyDictionary[Model, tuple[str, bytes]]()
 
 def opened(path: str | os.PathLike, encoding: str | None = None) -> Model:
   """Loads a model, and remembers where from."""
-  before = archive.preamble(local := remote.local_path(path) or "")
+  before = loading.stamp(local := remote.local_path(path) or "")
   model = Model(**vars(loading.load(path, encoding)))
-  if before and archive.preamble(local) == before:
+  if before and loading.stamp(local) == before:
     _origins[model] = os.path.realpath(local), before
   return model
 
 
 def _reopened(path: str, preamble: bytes) -> Model:
-  model = opened(path) if archive.preamble(path) == preamble else None
+  model = opened(path) if loading.stamp(path) == preamble else None
   if model is None or _origins.get(model, ("", b""))[1] != preamble:
     raise Error(
       f"This model was pickled as its path, {path}, but that file is gone or has "

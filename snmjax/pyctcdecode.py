@@ -12,6 +12,7 @@ from typing import Any
 
 from snmjax import api, errors, kenlm
 from snmjax.errors import Error
+from snmjax.kenlm import folders
 
 _ctc: Any = errors.optional_import("pyctcdecode", "Decoding", "ctc")
 
@@ -32,7 +33,8 @@ class LanguageModel(_ctc.LanguageModel):
     if not isinstance(kenlm_model, kenlm.Model):
       kenlm_model = kenlm.Model(kenlm_model)
     model = kenlm_model.model
-    if unigrams is None and model.reader.tokenizer.kind in ("whitespace", "words"):
+    has_words = model.reader.tokenizer.kind in ("whitespace", "words")
+    if unigrams is None and has_words and model.reader.vocabulary.is_listed:
       unigrams = model.vocabulary
     super().__init__(kenlm_model, unigrams, *weights, **named_weights)
 
@@ -58,7 +60,7 @@ class LanguageModel(_ctc.LanguageModel):
   def save_to_dir(self, filepath: str, unigram_encoding: str | None = "utf-8") -> None:
     """Writes the weights, the unigrams and the model into a folder."""
     folder = pathlib.Path(filepath)
-    self._kenlm_model.model.save(folder / "model.snm")
+    folders.save(self._kenlm_model.model, folder)
     words = "".join(f"{word}\n" for word in sorted(self._unigram_set))
     (folder / self._UNIGRAMS_SERIALIZED_FILENAME).write_text(words, unigram_encoding)
     weights = json.dumps(self.serializable_attrs)
@@ -68,7 +70,7 @@ class LanguageModel(_ctc.LanguageModel):
   def load_from_dir(
     cls, filepath: str, unigram_encoding: str | None = "utf-8"
   ) -> "LanguageModel":
-    """Reads what `save_to_dir` wrote."""
+    """Reads what this `save_to_dir` wrote, or pyctcdecode's own."""
     folder = pathlib.Path(filepath)
     try:
       words = (folder / cls._UNIGRAMS_SERIALIZED_FILENAME).read_text(unigram_encoding)
@@ -77,7 +79,7 @@ class LanguageModel(_ctc.LanguageModel):
       raise Error(
         f"Cannot read {folder} ({error}). Name a folder that save_to_dir wrote."
       ) from error
-    return cls(folder / "model.snm", words.split("\n")[:-1] or None, **weights)
+    return cls(folders.find(folder), [*filter(None, words.split("\n"))], **weights)
 
 
 def build_ctcdecoder(

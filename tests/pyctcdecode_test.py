@@ -1,17 +1,22 @@
 """Decoding with the real pyctcdecode, which needs an environment with NumPy 1."""
 
 import multiprocessing
+import pathlib
+import runpy
+import types
 
 import numpy as np
 import pytest
 
 import snmjax
+from snmjax.cli import main
 from snmjax.tasks import export
 
 pyctcdecode = pytest.importorskip("pyctcdecode")
 
 from snmjax.pyctcdecode import LanguageModel, build_ctcdecoder  # noqa: E402
 
+COMPAT = pathlib.Path(__file__).parents[1] / "compat"
 LABELS = ["", " ", *"abcehmnorst"]
 TRAIN = ["the cat sat on the mat", "the cat sat", "a bat sat on a hat"] * 5
 
@@ -75,6 +80,72 @@ def test_saving_and_loading(model, tmp_path):
     assert loaded.score(loaded.get_start_state(), word, True) == saved.score(
       saved.get_start_state(), word, True
     )
+
+
+def beams(decoder):
+  found = decoder.decode_beams(LOGITS, beam_prune_logp=-40)
+  return {beam[0]: beam[4] for beam in found}
+
+
+@pytest.fixture
+def compat(monkeypatch):
+  """Returns a function that makes pyctcdecode's `kenlm` the one in compat/."""
+  module = types.SimpleNamespace(
+    **runpy.run_path(str(COMPAT / "kenlm" / "__init__.py"))
+  )
+
+  def install():
+    for user in (pyctcdecode.decoder, pyctcdecode.language_model):
+      monkeypatch.setattr(user, "kenlm", module, raising=False)
+
+  return install
+
+
+@pytest.mark.parametrize("flags", ["probing", "-v -q 8 -a 9 trie"])
+def test_compat_gives_the_real_modules_beams_from_a_binary(
+  model, compat, flags, tmp_path
+):
+  pytest.importorskip("kenlm")
+  model.save(source := str(tmp_path / "model.snm"))
+  assert not main.main(["build_binary", *flags.split(), source, f"{source}.bin"])
+  theirs = pyctcdecode.build_ctcdecoder(LABELS, f"{source}.bin")
+  want = beams(theirs)
+  theirs.save_to_dir(tmp_path)
+  ours = LanguageModel.load_from_dir(tmp_path / "language_model")
+  assert beams(pyctcdecode.BeamSearchDecoderCTC(theirs._alphabet, ours)) == want
+  compat()
+  assert beams(pyctcdecode.build_ctcdecoder(LABELS, f"{source}.bin")) == want
+  assert beams(pyctcdecode.BeamSearchDecoderCTC.load_from_dir(tmp_path)) == want
+
+
+@pytest.mark.parametrize("config", ["kn5", "gated_fast"])
+def test_pyctcdecode_loads_our_folder(compat, config, tmp_path):
+  ours = build_ctcdecoder(LABELS, snmjax.train(TRAIN, TRAIN[:3], config), alpha=0.9)
+  ours.save_to_dir(tmp_path)
+  if config == "kn5":
+    pytest.importorskip("kenlm")
+  else:
+    compat()
+  theirs = pyctcdecode.BeamSearchDecoderCTC.load_from_dir(tmp_path)
+  assert beams(theirs) == pytest.approx(beams(ours), abs=1e-4)
+  assert theirs.decode(LOGITS) == MEANT
+
+
+def test_a_folder_loads_the_model_file_that_it_holds_now(model, tmp_path):
+  def order():
+    return LanguageModel.load_from_dir(tmp_path).order
+
+  LanguageModel(model).save_to_dir(tmp_path)
+  other = snmjax.train(TRAIN, config="kn5", overrides={"order": 2})
+  other.save(tmp_path / "model.bin")
+  assert order() == 2
+  (tmp_path / "model.bin").rename(tmp_path / "model.snm")  # As folders once were.
+  assert order() == 2
+  LanguageModel(model).save_to_dir(tmp_path)
+  assert order() == 5
+  (tmp_path / "other.arpa").touch()
+  with pytest.raises(snmjax.Error, match="holds 2 model files"):
+    order()
 
 
 def test_a_pool_of_processes(model):

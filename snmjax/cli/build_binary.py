@@ -18,8 +18,8 @@ from snmjax.cli import kenlm_flags, options
 from snmjax.errors import Error
 from snmjax.formats import loading
 from snmjax.formats.kenlm import writing
+from snmjax.formats.kenlm.layout import MOST_CODE_BITS, Plan
 from snmjax.formats.kenlm.listing import Leniency
-from snmjax.models.kenlm.layout import MOST_CODE_BITS, Plan
 from snmjax.text import sources
 
 _KINDS = "probing", "trie"

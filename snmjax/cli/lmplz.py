@@ -100,6 +100,7 @@ def _settings(given: argparse.Namespace) -> lmplz.Estimation:
     given.vocab_pad,
     given.skip_symbols,
     listed,
+    given.verbose_header,
   )
 
 
@@ -110,9 +111,4 @@ def main(arguments: Sequence[str]) -> None:
   if out != "-":
     options.check_output(out, [given.text, given.limit_vocab_file or ""])
   with kenlm_flags.allowed(given.memory, given.temp_prefix).opened() as run:
-    vocabulary, model, words = lmplz.estimate(run, source, settings)
-    comments = (
-      f"# Input file: {source.name}\n# Token count: {words}\n"
-      "# Smoothing: Modified Kneser-Ney\n"
-    )
-    writing.write(vocabulary, model, out, comments * given.verbose_header, True)
+    writing.write(*lmplz.estimate(run, source, settings), out)

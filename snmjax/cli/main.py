@@ -21,7 +21,7 @@ COMMANDS = (
   *("train", "eval", "score", "next", "explain", "sample", "rescore"),
   *("mix", "update", "prune", "export", "info", "data", "experiment"),
 )
-KENLM_COMMANDS = "lmplz", "build_binary"  # These parse KenLM's flags themselves.
+KENLM_COMMANDS = "lmplz", "build_binary", "query"  # These parse their own flags.
 
 
 def _summary(name: str) -> str:

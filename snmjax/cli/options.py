@@ -64,7 +64,7 @@ def switch(values: flags.FlagValues, name: str, text: str, on: bool = False) -> 
 
 def model(values: flags.FlagValues, how_many: str = "") -> None:
   """Defines --model. It is repeatable if there is a sentence on `how_many` to give."""
-  text = f"A model file, or an ARPA file. {how_many}".strip()
+  text = f"A model file, an ARPA file or a KenLM binary. {how_many}".strip()
   required(values, "model", text, many=bool(how_many))
 
 

@@ -9,6 +9,7 @@ from snmjax.errors import Error
 from snmjax.files import archive, remote
 from snmjax.formats import stored
 from snmjax.formats.arpa import sections
+from snmjax.formats.kenlm import layout
 from snmjax.models.bundle import Bundle
 from snmjax.text import streams
 from snmjax.text.reader import Reader
@@ -21,7 +22,11 @@ _WIDE_MARKS = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE
 
 
 def load(path: str | os.PathLike, encoding: str | None = None) -> Bundle:
-  """Opens a model file or an ARPA file."""
+  """Opens a model file, an ARPA file or a KenLM binary."""
+  if is_kenlm(path):
+    from snmjax.formats.kenlm import reading
+
+    return reading.read(path)
   if is_arpa(path, encoding):
     return _from_arpa(path, encoding)
   return from_archive(archive.layout(path), path)
@@ -48,12 +53,20 @@ def from_archive(file: archive.Archive, path: str | os.PathLike) -> Bundle:
   return model
 
 
+def is_kenlm(path: str | os.PathLike) -> bool:
+  remote.check_readable(path)
+  if not remote.is_file(path):
+    return False
+  with remote.open_file(path) as file:
+    return file.read(len(layout.MAGIC)) == layout.MAGIC
+
+
 def is_arpa(path: str | os.PathLike, encoding: str | None = None) -> bool:
   """Whether a file is text, and so can only be ARPA. Refuses other toolkits' own."""
   remote.check_readable(path)
   if not remote.is_file(path):  # A pipe can be read only once.
     return True
-  if archive.is_one(path):
+  if archive.is_one(path) or is_kenlm(path):
     return False
   head = next(streams.read_bytes(path), b"")[:_HEAD_BYTES]
   sections.refuse_foreign(head, os.fspath(path))
@@ -62,9 +75,16 @@ def is_arpa(path: str | os.PathLike, encoding: str | None = None) -> bool:
   return b"\0" not in head or head.startswith(_WIDE_MARKS) or encoding is not None
 
 
+def stamp(path: str | os.PathLike) -> bytes:
+  """Returns what tells a local mapped model from any other, or else no bytes."""
+  if path != "-" and os.path.isfile(path) and is_kenlm(path):  # It has no checksum.
+    return f"{(found := os.stat(path)).st_size} {found.st_mtime_ns}".encode()
+  return archive.preamble(path)
+
+
 def is_outdated(path: str | os.PathLike) -> bool:
   """Whether a file is a model in an older format than the one that is written."""
-  return not is_arpa(path) and archive.layout(path).version < archive.VERSION
+  return archive.is_one(path) and archive.layout(path).version < archive.VERSION
 
 
 def _from_arpa(path: str | os.PathLike, encoding: str | None) -> Bundle:

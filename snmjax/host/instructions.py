@@ -63,6 +63,15 @@ def load_eight(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def store_eight(_: Any, array: Any, index: Any, value: Any) -> Any:
+  def emit(builder: Any, data: Any, index: Any, value: Any) -> None:
+    address = builder.bitcast(builder.gep(data, [index]), _I64.as_pointer())
+    builder.store(value, address, align=1)
+
+  return _simple(types.void(array, types.intp, types.uint64), emit)
+
+
+@intrinsic
 def shifted(_: Any, pointer: Any, count: Any) -> Any:
   return _simple(pointer(pointer, types.intp), lambda b, p, n: b.gep(p, [n]))
 

@@ -169,6 +169,8 @@ array_at: Any = _Instruction("array_at")
 prefetch: Any = _Instruction("prefetch")
 # load_eight(bytes, i) reads bytes[i : i + 8] as one little-endian integer.
 load_eight: Any = _Instruction("load_eight")
+# store_eight(bytes, i, uint64) writes them.
+store_eight: Any = _Instruction("store_eight")
 # shifted(pointer, i) points i items further on.
 shifted: Any = _Instruction("shifted")
 # pointer_at(address, dtype) and address_of(pointer) convert between the two.

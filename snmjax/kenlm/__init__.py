@@ -1,4 +1,4 @@
-"""The kenlm module's API, over any snmjax model or ARPA file.
+"""The kenlm module's API, over any snmjax model, ARPA file or KenLM binary.
 
 >>> from snmjax import kenlm
 >>> kenlm.Model("model.snm").score("a first sentence", bos=True, eos=True)

@@ -22,7 +22,7 @@ class LoadError(Error, OSError):
 
 
 class Model:
-  """A model of any family, or an ARPA file, as the kenlm module presents one.
+  """A model of any family or format, as the kenlm module presents one.
 
   Attributes:
     path: The file's absolute path, as bytes; empty for a model that was not loaded.

@@ -27,7 +27,7 @@ from snmjax.host.native import (
   routine,
   shifted,
 )
-from snmjax.query.program import Program, Tile, run_steps
+from snmjax.query.program import Program, Tile, match_orders, run_steps
 from snmjax.text import scanner
 from snmjax.text.events import BOUNDARY, MAX_REACH, UNKNOWN
 from snmjax.text.vocabulary import Vocabulary
@@ -54,19 +54,21 @@ class Exchange(NamedTuple):
   Attributes:
     word_X: What the two compiled halves pass each other.
     state_S: Room for the next state.
-    found_3O: The addresses of each n-gram order's `Hits` count, events and links.
     least: The words that a state keeps, whatever rows it has.
     stand_in_D: For each distance from 1, the address of each word's stand-in, or 0.
     size: The number of words.
+    is_listed: As in `Vocabulary`.
+    sums_in_32_bits: As in `Program`.
     inside_256: Whether each byte can be part of a token.
   """
 
   word_X: I64
   state_S: I64
-  found_3O: I64
   least: int
   stand_in_D: I64
   size: int
+  is_listed: int
+  sums_in_32_bits: int
   inside_256: U8
 
 
@@ -96,10 +98,11 @@ def caller(
   exchange = Exchange(
     word_X := np.zeros(_EXCHANGE_WORDS, np.int64),
     np.zeros(TILE, np.int64),
-    np.array([a.ctypes.data for f in program.ngrams for a in (*f[:2], f.link_F)], int),
     least,
     np.array([0 if s is None else s.ctypes.data for s in stand_ins] + [0] * TILE),
     len(vocabulary),
+    vocabulary.is_listed,
+    program.sums_in_32_bits,
     scanner.token_bytes(spaces),
   )
   bound = _advance.bind(program.tile, exchange, vocabulary.slot_Sx2)
@@ -160,17 +163,6 @@ def _is_doubtful(byte_B: U8, start: int, stop: int, mode: int) -> bool:
   )
 
 
-@inlined
-def _match_orders(tile: Tile, exchange: Exchange, count: int, order_N: I64) -> None:
-  for i in range(count):
-    order_N[i] = 1
-  for n in range(1, tile.orders + 1):
-    event_F = pointer_at(exchange.found_3O[3 * n + 1], np.int64)
-    link_F = pointer_at(exchange.found_3O[3 * n + 2], np.int64)
-    for f in range(pointer_at(exchange.found_3O[3 * n], np.int64)[0]):
-      order_N[event_F[f]] = max(order_N[event_F[f]], (n + 1) * (link_F[f] >= 0))
-
-
 @routine
 def _advance(tile: Tile, exchange: Exchange, slot_Sx2: hashing.Slots) -> int:
   """Returns the bytes of the next state, or -1."""
@@ -182,7 +174,7 @@ def _advance(tile: Tile, exchange: Exchange, slot_Sx2: hashing.Slots) -> int:
   )
   key_N, each_3T = pointer_at(address_of(on_stack(TILE)), np.uint64), word_X[_EACH]
   seen, at, marks = _load(tile, exchange), 0, mode & CLOSES
-  total, order, is_unknown = 0.0, 1, False
+  total, rough, order, is_unknown = 0.0, np.float32(0), 1, False
   if mode & IS_ONE_WORD and not size:
     return -1
   while at < size or marks:
@@ -194,7 +186,10 @@ def _advance(tile: Tile, exchange: Exchange, slot_Sx2: hashing.Slots) -> int:
       if mode & IS_ONE_WORD and stop < size:
         return -1
       if stop > at:
-        key_N[count] = scanner.token_key(byte_B, size, at, stop)
+        if exchange.is_listed:
+          key_N[count] = scanner.token_key(byte_B, size, at, stop)
+        else:
+          key_N[count] = scanner.kenlm_key(byte_B, at, stop)
         hashing.request_slot(slot_Sx2, key_N[count])
         edge_2N[2 * count], edge_2N[2 * count + 1] = at, stop
         count += 1
@@ -218,8 +213,10 @@ def _advance(tile: Tile, exchange: Exchange, slot_Sx2: hashing.Slots) -> int:
       tile.reach_N[i] = min(seen + i, MAX_REACH)
     run_steps(tile, count)
     for i in range(count):
-      total += tile.log_N[i]
-    _match_orders(tile, exchange, count, edge_2N)
+      total += tile.log_N[i] * _LOG10_E
+    for i in range(count * exchange.sums_in_32_bits):
+      rough += np.float32(tile.log_N[i] * _LOG10_E)
+    match_orders(tile, count, edge_2N)
     order = edge_2N[count - 1]
     for i in range(count if each_3T else 0):
       pointer_at(each_3T, np.float64)[0] = tile.log_N[i] * _LOG10_E
@@ -229,7 +226,9 @@ def _advance(tile: Tile, exchange: Exchange, slot_Sx2: hashing.Slots) -> int:
     seen = min(seen + count, MAX_REACH)
     for back in range(min(seen, max(tile.context_words, exchange.least)), 0, -1):
       tile.word_N[-back] = tile.word_N[count - back]
-  pointer_at(address_of(word_X), np.float64)[_LOG10] = total * _LOG10_E
+  pointer_at(address_of(word_X), np.float64)[_LOG10] = (
+    rough if exchange.sums_in_32_bits else total
+  )
   word_X[_ORDER], word_X[_IS_UNKNOWN] = order, is_unknown
   word_X[_STATE] = address_of(exchange.state_S)
   word_X[_EACH] = each_3T

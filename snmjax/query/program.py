@@ -14,7 +14,16 @@ from numpy.typing import DTypeLike
 from snmjax.counts.search import TILE, Hits
 from snmjax.features.pattern import MAX_ORDER
 from snmjax.host.arguments import F64, I32, I64, U8, U32, Laid, laid
-from snmjax.host.native import Bound, Routine, call_routine, inlined, routine
+from snmjax.host.native import (
+  Bound,
+  Routine,
+  address_of,
+  call_routine,
+  inlined,
+  on_stack,
+  pointer_at,
+  routine,
+)
 from snmjax.text.events import BOUNDARY, MAX_REACH, Text
 
 # Between the rows of a matrix. At a power of two they would compete for cache lines.
@@ -35,6 +44,7 @@ class Tile(NamedTuple):
     orders: C.
     context_words: The most words that an event may see.
     step_2S: Each step's two addresses, and then 0.
+    found_3O: The addresses of each n-gram order's `Hits` count, events and links.
   """
 
   word_N: I32
@@ -46,6 +56,7 @@ class Tile(NamedTuple):
   orders: int
   context_words: int
   step_2S: I64
+  found_3O: I64
 
 
 class Program:
@@ -56,6 +67,7 @@ class Program:
     ngrams: What each n-gram order from 1 has for the tile.
     reads: Besides what the n-gram rows stand for, each distance back at which a step
       reads a word, with the clustering that it reads it in, or None.
+    sums_in_32_bits: Whether a single call rounds its total as KenLM's module does.
     notes: Whatever the scorer wants to find again after a run.
   """
 
@@ -66,12 +78,15 @@ class Program:
     self.ngrams: list[Hits] = []
     self.reads: list[tuple[int, np.ndarray | None]] = []
     self.notes: Any = None
+    self.sums_in_32_bits = False
     self._steps: list[Bound] = []
     lay_out(self)
     addresses = [at for step in self._steps for at in (step.address, step.block)]
     shared = self.word_N, self.reach_N, self.tag_N, self.size_2, self.log_N, self.link_C
     sizes = max(len(self.ngrams) - 1, 0), min(context_words, MAX_REACH)
-    self.tile: Laid = laid(Tile, (*shared, *sizes, np.array([*addresses, 0], np.int64)))
+    found = [a.ctypes.data for f in self.ngrams for a in (*f[:2], f.link_F)]
+    lists = np.array([*addresses, 0], np.int64), np.array(found, np.int64)
+    self.tile: Laid = laid(Tile, (*shared, *sizes, *lists))
 
   @staticmethod
   def array(dtype: DTypeLike, fill: float = 0) -> np.ndarray:
@@ -90,12 +105,19 @@ class Program:
     """Appends step(*given)."""
     self._steps.append(step.bind(*given))
 
-  def log_probs(self, text: Text, span: range) -> np.ndarray:
+  def matched_orders(self, text: Text, span: range) -> np.ndarray:
+    self.log_probs(text, span, order_N := np.empty(len(span), np.int64))
+    return order_N
+
+  def log_probs(
+    self, text: Text, span: range, order_N: np.ndarray | None = None
+  ) -> np.ndarray:
     """Scores a span. The arrays are left as its last tile had them."""
     log_N = np.empty(len(span))
     columns = text.word_T.astype(np.int32, copy=False), text.reach_T, text.tag_T
     given = (c if c is None else np.ascontiguousarray(c) for c in columns)
-    _score(self.tile, *given, text.tag_T is not None, span.start, span.stop, log_N)
+    wanted = span.start, span.stop, log_N, order_N
+    _score(self.tile, *given, text.tag_T is not None, *wanted)
     return log_N
 
 
@@ -112,6 +134,18 @@ def run_steps(tile: Tile, count: int) -> None:
     at += 2
 
 
+@inlined
+def match_orders(tile: Tile, count: int, order_N: I64) -> None:
+  """Gives each event the order of its longest stored n-gram."""
+  for i in range(count):
+    order_N[i] = 1
+  for n in range(1, tile.orders + 1):
+    event_F = pointer_at(tile.found_3O[3 * n + 1], np.int64)
+    link_F = pointer_at(tile.found_3O[3 * n + 2], np.int64)
+    for f in range(pointer_at(tile.found_3O[3 * n], np.int64)[0]):
+      order_N[event_F[f]] = max(order_N[event_F[f]], (n + 1) * (link_F[f] >= 0))
+
+
 @routine
 def _score(
   tile: Tile,
@@ -122,7 +156,9 @@ def _score(
   start: int,
   stop: int,
   log_N: F64,
+  order_N: I64,
 ) -> None:
+  tile_order_N = on_stack(TILE)
   for order in range(tile.orders):
     tile.link_C[order] = -1
   # Starting early finds the first event's rows. Event -1 is the implied <s>.
@@ -137,3 +173,7 @@ def _score(
     run_steps(tile, count)
     for i in range(max(start - event, 0), count):
       log_N[event + i - start] = tile.log_N[i]
+    if address_of(order_N):
+      match_orders(tile, count, tile_order_N)
+      for i in range(max(start - event, 0), count):
+        order_N[event + i - start] = tile_order_N[i]

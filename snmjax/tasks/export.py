@@ -57,7 +57,7 @@ def as_backoff(
       dataclasses.replace(settings, order=order),
     )
   keys = config.shared_keys("arpa", len(scorer.levels)).to_dict()
-  keys["text"] = model.config.get("text", keys["text"])
+  keys["text"] |= model.config.get("text", {})
   return dataclasses.replace(model, config=keys, scorer=scorer)
 
 
@@ -80,16 +80,16 @@ class AsArpa:
   name: str
 
   def blocks(self) -> Iterator[Block]:
-    levels = _for_arpa(self.model).levels
-    for chunk in writing.chunks(self.model.reader.vocabulary, levels, bytes):
+    ngrams = _for_arpa(self.model)
+    for chunk in writing.chunks(self.model.reader.vocabulary, ngrams, bytes):
       yield Block(bytes(chunk), self.name, 1)
 
 
-def _for_arpa(model: Bundle) -> Backoff:
+def _for_arpa(model: Bundle) -> writing.Ordered:
   scorer = as_backoff(model).scorer
   assert isinstance(scorer, Backoff)
   _warn_of_spelling(model.reader)
-  return scorer
+  return writing.Ordered.of(scorer)
 
 
 def _warn_of_spelling(reader: Reader) -> None:

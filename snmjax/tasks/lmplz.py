@@ -1,6 +1,7 @@
-"""Kneser-Ney with the very choices of KenLM's lmplz, from bytes to a back-off model."""
+"""Kneser-Ney with the very choices of KenLM's lmplz, from bytes to ARPA lines."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,11 +9,11 @@ import numpy as np
 from snmjax import progress
 from snmjax.counts import builder, spelling
 from snmjax.errors import Error
+from snmjax.formats.arpa import writing
 from snmjax.host import hashing, parallel
-from snmjax.models.backoff import backoff_form, counting, discounting, smoothing
+from snmjax.models.backoff import counting, discounting, listing, smoothing
 from snmjax.models.backoff.counting import OrderCounts
-from snmjax.models.backoff.interpolated import Discounted, Interpolated
-from snmjax.models.backoff.model import Backoff
+from snmjax.models.backoff.interpolated import Discounted
 from snmjax.runtime.run import Run
 from snmjax.text import corpus, events, reader, scanner
 from snmjax.text.events import BOUNDARY, UNKNOWN, Text
@@ -36,12 +37,13 @@ class Estimation:
   vocab_pad: int = 0
   skip_symbols: bool = False
   limit_vocab_file: Source | None = None
+  verbose_header: bool = False
 
 
 def estimate(
   run: Run, source: Source, settings: Estimation
-) -> tuple[Vocabulary, Backoff, int]:
-  """Returns the words in order of appearance, the model, and the text's word count."""
+) -> tuple[Vocabulary, writing.Ordered]:
+  """Returns the words in order of appearance, and the n-grams to write."""
   text, words = _read(run, source, settings.skip_symbols)
   keep_V = _kept_words(text, words, settings)
   size, last_word = int(keep_V.sum()), len(keep_V) - 1 if len(keep_V) > 2 else BOUNDARY
@@ -61,11 +63,16 @@ def estimate(
     for order, each in enumerate(orders, 1)
   ]
   levels[0] = _unigrams(levels[0], settings)
-  word_count = int(np.count_nonzero(text.word_T))
-  del orders, text
-  model = backoff_form.exact_backoff(run, Interpolated(levels))
-  assert model
-  return Vocabulary.from_spelling(words.spell(rank_V[2:size])), model, word_count
+  comments = (
+    f"# Input file: {source.name}\n# Token count: {np.count_nonzero(text.word_T)}\n"
+    "# Smoothing: Modified Kneser-Ney\n"
+  )
+  return Vocabulary.from_spelling(words.spell(rank_V[2:size])), writing.Ordered(
+    [level.table.links for level in levels],
+    functools.partial(listing.summed_ngrams, run, levels),
+    comments * settings.verbose_header,
+    as_lmplz=True,
+  )
 
 
 def _read(run: Run, source: Source, skip_symbols: bool) -> tuple[Text, scanner.Scan]:

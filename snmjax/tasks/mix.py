@@ -27,7 +27,9 @@ def mix(
   parts = [model for _, model in named]
   union = _union([part.reader.vocabulary for part in parts])
   respelled = max(part.reader.respelled for part in parts)
-  reader = Reader(parts[0].reader.tokenizer, union, respelled).for_pieces(False)
+  reader = Reader(_leader(named)[1].reader.tokenizer, union, respelled).for_pieces(
+    False
+  )
   held = reader.for_pieces(pieces or parts[0].reader.tokenizer.takes_pieces).read(
     source
   )
@@ -48,6 +50,9 @@ def mix(
 
 def _union(vocabularies: Sequence[Vocabulary]) -> Vocabulary:
   if all(each.eos_id is None for each in vocabularies):
+    if not all(each.is_listed for each in vocabularies):
+      keys = [each.kenlm_keys() for each in vocabularies]
+      return Vocabulary.from_kenlm_keys(np.concatenate(keys))
     spellings = [each.spelling_B.tobytes() for each in vocabularies]
     return Vocabulary.from_spelling(b"".join(spellings))
   if len({(each.size, each.eos_id) for each in vocabularies}) > 1:
@@ -80,16 +85,23 @@ def _text_settings(tokenizer: Tokenizer) -> dict[str, Any]:
   }
 
 
+def _leader(named: Sequence[tuple[str, Bundle]]) -> tuple[str, Bundle]:
+  """A KenLM binary does not say how its text was normalised, so others decide."""
+  return min(named, key=lambda pair: pair[1].config["family"] == "kenlm")
+
+
 def _check(named: Sequence[tuple[str, Bundle]]) -> None:
   if len(named) < 2:
     raise Error("A mixture needs two or more models. Give --model for each.")
-  first_name, first = named[0][0], named[0][1].reader.tokenizer
+  first_name, leader = _leader(named)
+  first = leader.reader.tokenizer
   remedy = "Only models that read text alike can be mixed; train one of them again."
   for name, model in named:
     scoring.require_normalized(model.scorer, "a mixture", name)
     other = model.reader.tokenizer
+    free = ("normalize", "blank_lines") * (model.config["family"] == "kenlm")
     for key, value in _text_settings(other).items():
-      if value != (wanted := _text_settings(first)[key]):
+      if value != (wanted := _text_settings(first)[key]) and key not in free:
         raise Error(
           f"{first_name} has text.{key}={wanted}, but {name} has {value}. {remedy}"
         )

@@ -77,11 +77,9 @@ class Walker:
   def _run_in_numpy(
     self, state: AnyState, tokens: bytes, mode: int, each: bytearray | None = None
   ) -> Step:
-    key_N = scanner.scan(
-      tokens.replace(b"\n", b" ") + b"\n", self._tokenizer.spaces
-    ).key_N
+    scanned = scanner.scan(tokens.replace(b"\n", b" ") + b"\n", self._tokenizer.spaces)
     word_N = np.append(
-      self._vocabulary.find(key_N), np.full(mode & CLOSES, BOUNDARY, np.int32)
+      self._vocabulary.find_tokens(scanned), np.full(mode & CLOSES, BOUNDARY, np.int32)
     )
     word_N[word_N < 0] = UNKNOWN
     if mode & OPENS or not len(word_N):
@@ -168,8 +166,8 @@ class Walker:
       return True
     if self._state_type is bytes:
       return not (self.advance(b"", word, IS_ONE_WORD) or self.word(b"", word))[2]
-    key_N = scanner.scan(self._cut_word(word) + b"\n").key_N
-    return bool(self._vocabulary.find(key_N).min() > UNKNOWN)
+    scanned = scanner.scan(self._cut_word(word) + b"\n")
+    return bool(self._vocabulary.find_tokens(scanned).min() > UNKNOWN)
 
   def events(self, sentence: str) -> int:
     """Returns how many tokens of a sentence are scored, with its </s>."""

@@ -148,7 +148,7 @@ class Reader:
       word_P = np.arange(len(self.vocabulary), dtype=np.int32)
     else:
       sentences = self.tokenizer(block)
-      word_P = self.vocabulary.find(sentences.pieces.key_N)
+      word_P = self.vocabulary.find_tokens(sentences.pieces)
     passage = as_passage(sentences, word_P, keep_blanks)
     if self.vocabulary.eos_id is not None and passage.oov_N.any():
       token = passage.tokens()[passage.oov_N.argmax()]

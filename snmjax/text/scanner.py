@@ -10,6 +10,7 @@ from snmjax.host.arguments import I32, I64, U8, U64
 from snmjax.host.native import Int, inlined, load_eight, routine
 
 _NEWLINE = 10
+_MURMUR, _TURN = np.uint64(0xC6A4A7935BD1E995), np.uint64(47)
 
 # Sets of the bytes that separate tokens.
 CONTROLS_AND_SPACE = bytes(range(33))
@@ -65,6 +66,34 @@ def token_key(byte_B: U8, size: int, start: Int, stop: Int) -> np.uint64:
     for i in range(start, stop):
       last |= np.uint64(byte_B[i]) << np.uint64(8 * (i - start))
   return hashing.finish(hashing.extend(state, last))
+
+
+@inlined
+def kenlm_key(byte_B: U8, start: Int, stop: Int) -> np.uint64:
+  """Returns KenLM's hash of byte_B[start:stop]: Appleby's MurmurHash64A, seed 0."""
+  state = np.uint64(stop - start) * _MURMUR
+  while stop - start >= 8:
+    eight = load_eight(byte_B, start) * _MURMUR
+    state = (state ^ ((eight ^ (eight >> _TURN)) * _MURMUR)) * _MURMUR
+    start += 8
+  if start < stop:
+    for i in range(start, stop):
+      state ^= np.uint64(byte_B[i]) << np.uint64(8 * (i - start))
+    state *= _MURMUR
+  state = (state ^ (state >> _TURN)) * _MURMUR
+  return state ^ (state >> _TURN)
+
+
+def kenlm_keys(tokens: Scan) -> np.ndarray:
+  key_N = np.empty(len(tokens.edge_Nx2), np.uint64)
+  _kenlm_keys(tokens.byte_B, tokens.edge_Nx2, len(key_N), key_N)
+  return key_N
+
+
+@routine
+def _kenlm_keys(byte_B: U8, edge_2N: I32, count: int, key_N: U64) -> None:
+  for i in range(count):
+    key_N[i] = kenlm_key(byte_B, np.int64(edge_2N[2 * i]), np.int64(edge_2N[2 * i + 1]))
 
 
 @routine

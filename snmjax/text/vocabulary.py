@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from snmjax.errors import Error
 from snmjax.host import arrays, hashing
 from snmjax.text import scanner
 
@@ -24,12 +25,15 @@ class Vocabulary:
     size: V.
     eos_id: For a caller's token ids, the one that plays </s>. There is then no <unk>,
       and each id is spelled in decimal and kept, except that this one and 0 swap.
+    is_listed: If not, only KenLM's hashes of the words are known. They are then the
+      keys of `slot_Sx2`, and the spelling ends after <unk>.
   """
 
   spelling_B: np.ndarray
   slot_Sx2: np.ndarray
   size: int
   eos_id: int | None = None
+  is_listed: bool = True
 
   @classmethod
   def from_spelling(cls, spelling: bytes) -> "Vocabulary":
@@ -44,6 +48,14 @@ class Vocabulary:
   @classmethod
   def from_words(cls, words: Iterable[str]) -> "Vocabulary":
     return cls.from_spelling("\n".join([*words, ""]).encode())
+
+  @classmethod
+  def from_kenlm_keys(cls, key_N: np.ndarray) -> "Vocabulary":
+    """Numbers hashes in order, after those of </s> and <unk>, passing over repeats."""
+    reserved, numbering = scanner.scan(RESERVED), hashing.Numbering(len(key_N) + 2)
+    numbering.add(np.append(scanner.kenlm_keys(reserved), key_N))
+    slot_Sx2 = arrays.frozen(numbering.slot_Sx2)
+    return cls(reserved.byte_B, slot_Sx2, numbering.size, is_listed=False)
 
   @classmethod
   def of_ids(cls, size: int, eos_id: int) -> "Vocabulary":
@@ -77,6 +89,11 @@ class Vocabulary:
 
   @functools.cached_property
   def words(self) -> list[str]:
+    if not self.is_listed:
+      raise Error(
+        "This model can score text, but cannot name a word: it comes from a KenLM "
+        "binary that lists none. Build that again from its ARPA file, without -v."
+      )
     return self.spelling_B.tobytes().decode(errors="replace").split("\n")[:-1]
 
   @functools.cached_property
@@ -97,6 +114,23 @@ class Vocabulary:
     # Kernels index by id unchecked, so a damaged file must not yield a wild one.
     return np.clip(word_N, -1, self.size - 1, out=word_N)
 
+  def find_tokens(self, tokens: scanner.Scan) -> np.ndarray:
+    """Returns the id of each token, or -1."""
+    return self.find(tokens.key_N if self.is_listed else scanner.kenlm_keys(tokens))
+
+  def kenlm_keys(self) -> np.ndarray:
+    """Returns KenLM's hash of each word."""
+    if self.is_listed:
+      return scanner.kenlm_keys(scanner.scan(self.spelling_B.tobytes()))
+    key_U, word_U = self.slot_Sx2[self.slot_Sx2[:, 0] > 0].T
+    return key_U[np.argsort(word_U)]
+
+  def ids_of(self, other: "Vocabulary") -> np.ndarray:
+    """Returns the id of each of another vocabulary's words, or -1."""
+    if other.is_listed:
+      return self.find_tokens(other.pieces)
+    return self.from_kenlm_keys(self.kenlm_keys()).find(other.kenlm_keys())
+
   def ids(self, words: Iterable[str]) -> np.ndarray:
     """Returns the id of each word, which holds no whitespace, or -1."""
-    return self.find(scanner.scan("\n".join([*words, ""]).encode()).key_N)
+    return self.find_tokens(scanner.scan("\n".join([*words, ""]).encode()))

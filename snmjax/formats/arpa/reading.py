@@ -75,7 +75,7 @@ def _ngrams(block: Block, order: int, known: Words) -> tuple[int, Listed]:
   """Returns the number of a block's n-grams, and those that a sentence can hold."""
   found = lines.parse(block, order)
   word_NxK = known.find(found.key_NxK)
-  kept_M, problem, at = _check(word_NxK, found.log_prob_N, found.log_backoff_N)
+  kept_M, problem, at = in_our_terms(word_NxK, found.log_prob_N, found.log_backoff_N)
   if problem:
     raise lines.complaint(block, found.line_N[at], *_PROBLEMS[problem])
   line_type = np.min_scalar_type(block.first_line + len(block.data))
@@ -88,7 +88,7 @@ def _ngrams(block: Block, order: int, known: Words) -> tuple[int, Listed]:
 
 
 @kernel
-def _check(
+def in_our_terms(
   word_NxK: np.ndarray, log_prob_N: np.ndarray, log_backoff_N: np.ndarray
 ) -> tuple[np.ndarray, int, int]:
   """Puts n-grams in our terms. Returns those to keep, and any problem and its place.

@@ -18,9 +18,8 @@ _TO_TEXT = "Convert it with `compile-lm --text=yes FILE model.arpa`."
 _FROM_SPHINX = "Convert it with `sphinx_lm_convert -i FILE -o model.arpa`."
 _FOREIGN = {
   rb"mmap lm http://kheafield": (
-    "a KenLM binary, which only KenLM can read",
-    "Name the ARPA file that build_binary was given; `snmjax export --model=model.arpa "
-    "--out=model.snm` makes that load at once. If it is lost, train again on the text.",
+    "a KenLM binary that is compressed or piped",
+    "It is mapped, so save it to disk uncompressed.",
   ),
   rb"Q?blmt": ("an IRSTLM binary", _TO_TEXT),
   rb"\s*[iq]ARPA\s": ("in a format of IRSTLM's that only looks like ARPA", _TO_TEXT),

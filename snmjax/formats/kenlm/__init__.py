@@ -1,1 +1,1 @@
-"""Opens and writes KenLM's binary files, whose layout is in `models/kenlm/`."""
+"""KenLM's binary files: queried where they lie, converted, and written."""

@@ -9,7 +9,6 @@ from snmjax.errors import Error
 from snmjax.formats.arpa import lines, sections
 from snmjax.formats.kenlm.tables import Parsed
 from snmjax.host import hashing
-from snmjax.models.kenlm import hashes
 from snmjax.text import scanner
 from snmjax.text.streams import Block
 
@@ -52,12 +51,14 @@ class Listing:
     tokens = scanner.Scan(byte_B, found.edge_Nx2, key_N, found.line_N)
     for mark in ("<s>", "</s>"):
       if not leniency.without_marks and _keys(mark)[0] not in key_N:
-        raise Error(f"{name} has no 1-gram {mark}. Add it, or pass -s to go without.")
+        raise Error(
+          f"{name} has no 1-gram {mark}. Add it, or go without by `build_binary -s`."
+        )
 
     unknown_2 = _keys("<unk> <UNK>")
     plain_M = np.flatnonzero(~np.isin(key_N, unknown_2))
     plain_M = plain_M[hashing.factorize(key_N[plain_M])[1]]
-    hash_N = hashes.word_keys(tokens)
+    hash_N = scanner.kenlm_keys(tokens)
     if by_hash:
       plain_M = plain_M[np.argsort(hash_N[plain_M])]
     self.key_V = np.append(np.uint64(0), hash_N[plain_M])
@@ -72,6 +73,8 @@ class Listing:
     log_prob_V = np.full(len(self.key_V), leniency.log_prob_unknown, np.float32)
     log_backoff_V = np.zeros_like(log_prob_V)
     word_U, first_U = np.unique(listed.word_NxK[:, 0], return_index=True)
+    if 0 in word_U:  # KenLM keeps the first listing of any word but <unk>.
+      first_U[0] = np.flatnonzero(listed.word_NxK == 0)[-1]
     log_prob_V[word_U] = listed.log_prob_N[first_U]
     if len(outline.counts) > 1:
       log_backoff_V[word_U] = listed.log_backoff_N[first_U]
@@ -92,7 +95,7 @@ class Listing:
       line = found.line_N[word_NxK.min(axis=1).argmin()]
       raise lines.complaint(block, line, "has a word that is not among the 1-grams")
     if found.log_prob_N.max(initial=0) > _ROUNDING and not self._leniency.above_one:
-      problem = "has a probability above 1, which -i would read as 1"
+      problem = "has a probability above 1, which `build_binary -i` would read as 1"
       raise lines.complaint(block, found.line_N[found.log_prob_N.argmax()], problem)
     word_NxK -= word_NxK > 0  # Both spellings of <unk> become 0.
     return Parsed(word_NxK, np.minimum(found.log_prob_N, 0), found.log_backoff_N)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snmjax.formats.kenlm import layout
+from snmjax.formats.kenlm.layout import SIGN
 from snmjax.host import hashing
 from snmjax.host.native import Int, inlined, kernel, load_eight, prefetch
-from snmjax.models.kenlm import hashes, layout
-from snmjax.models.kenlm.layout import SIGN
 from snmjax.runtime.run import Run
 from snmjax.runtime.workspace import Column
 
@@ -75,7 +75,7 @@ class Gatherer:
     self._run, self._plan, self.repeats = run, plan, 0
     cell_Vx4 = np.zeros((len(unigrams.word_NxK), 4), np.uint32)
     cell_Vx4[unigrams.word_NxK[:, 0]] = _cells(*unigrams)[0]
-    # Only a longer n-gram sets the sign of a 0: lmplz gives that to <s>.
+    # KenLM leaves the sign of a 1-gram's 0 clear, and lmplz gives that to <s>.
     cell_Vx4[unigrams.word_NxK[:, 0], PROB] = unigrams.log_prob_N.view(np.uint32)
     self.tables = [Gathered(run, plan.counts[0], cell_Vx4, 1)]
 
@@ -149,9 +149,9 @@ def _cells(
     suffix = np.uint64(word_NxK[i, last])
     context = np.uint64(word_NxK[i, max(last - 1, 0)])
     for k in range(last - 1, 0, -1):
-      suffix = hashes.prepend(suffix, word_NxK[i, k])
-      context = hashes.prepend(context, word_NxK[i, k - 1])
-    key = hashes.prepend(suffix, word_NxK[i, 0])
+      suffix = layout.prepend(suffix, word_NxK[i, k])
+      context = layout.prepend(context, word_NxK[i, k - 1])
+    key = layout.prepend(suffix, word_NxK[i, 0])
     cell_Nx4[i, 0], cell_Nx4[i, 1] = key, key >> np.uint64(32)
     cell_Nx4[i, PROB] = prob_N[i] | SIGN
     cell_Nx4[i, BACKOFF] = backoff_N[i] if log_backoff_N[i] else SIGN

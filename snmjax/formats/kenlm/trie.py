@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snmjax.formats.kenlm import layout
+from snmjax.formats.kenlm.layout import SIGN, Plan, TrieOrder
 from snmjax.formats.kenlm.tables import BACKOFF, PROB, Gathered
 from snmjax.host import parallel
 from snmjax.host.native import kernel
-from snmjax.models.kenlm import hashes, layout
-from snmjax.models.kenlm.layout import SIGN, Plan, TrieOrder
 from snmjax.runtime import piecewise
 from snmjax.runtime.run import Run
 
@@ -95,7 +95,7 @@ def _keys(lower_key_N: np.ndarray, place_M: np.ndarray, word_bits: int) -> np.nd
   key_M, mask = np.empty_like(place_M), np.uint64((1 << word_bits) - 1)
   for i, place in enumerate(place_M):
     suffix = lower_key_N[place >> np.uint64(word_bits)]
-    key_M[i] = hashes.prepend(suffix, np.int64(place & mask))
+    key_M[i] = layout.prepend(suffix, np.int64(place & mask))
   return key_M
 
 

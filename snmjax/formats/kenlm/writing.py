@@ -13,9 +13,9 @@ from snmjax.errors import Error
 from snmjax.files import atomic, remote
 from snmjax.formats.arpa import sections
 from snmjax.formats.kenlm import tables, trie
+from snmjax.formats.kenlm.layout import Plan
 from snmjax.formats.kenlm.listing import Leniency, Listing
 from snmjax.host import memory, parallel
-from snmjax.models.kenlm.layout import Plan
 from snmjax.runtime.run import Run
 from snmjax.text import reader
 from snmjax.text.sources import Source
@@ -36,13 +36,34 @@ def write(
 ) -> Plan:
   """Writes the kind of file that `plan` describes, and returns it with its counts."""
   outline, plan = planned(arpa, plan)
-  _check_room(plan, arpa.name, path)
+  if not remote.is_url(path):
+    free = shutil.disk_usage(os.path.dirname(os.path.realpath(path))).free
+    _check_room(plan, arpa.name, free, f"the disk of {path}")
   if plan.order > _USUAL_MOST_ORDER:
     progress.log.warning(
       "KenLM will load this model only if it was compiled with KENLM_MAX_ORDER=%d.",
       plan.order,
     )
-  listing = Listing(outline, arpa.name, plan.is_trie, leniency)
+  plan, parts = _built(run, outline, arpa.name, plan, leniency)
+  with atomic.replacing(path) as file:
+    for part in parts:
+      file.write(part if isinstance(part, bytes) else part.data)
+  return plan
+
+
+def in_memory(run: Run, arpa: Source) -> np.ndarray:
+  """Returns the bytes of a probing file."""
+  outline, plan = planned(arpa, Plan())
+  _check_room(plan, arpa.name, memory.available(), "memory")
+  plan, parts = _built(run, outline, arpa.name, plan, Leniency(without_marks=True))
+  byte_parts = (np.frombuffer(part, np.uint8) for part in parts)  # type: ignore[arg-type]
+  return np.asarray(run.concatenate(byte_parts, most=2 * plan.words))
+
+
+def _built(
+  run: Run, outline: sections.Outline, name: str, plan: Plan, leniency: Leniency
+) -> tuple[Plan, Iterator[bytes | np.ndarray]]:
+  listing = Listing(outline, name, plan.is_trie, leniency)
   gathered = tables.Gatherer(run, plan, listing.unigrams)
   for order in range(2, plan.order + 1):
     is_listed = order <= len(outline.counts)
@@ -51,26 +72,20 @@ def write(
   if gathered.repeats:
     progress.log.warning(
       "%s repeats %s n-grams. The first of each is kept.",
-      *(arpa.name, f"{gathered.repeats:,}"),
+      *(name, f"{gathered.repeats:,}"),
     )
   counts = [table.size if plan.is_trie else table.count for table in gathered.tables]
   counts[0] = len(listing.key_V) if plan.is_trie else plan.counts[0]
   plan = dataclasses.replace(plan, counts=tuple(counts))
-  with atomic.replacing(path) as file:
-    for part in _parts(run, plan, listing, gathered.tables):
-      file.write(part if isinstance(part, bytes) else part.data)
-  return plan
+  return plan, _parts(run, plan, listing, gathered.tables)
 
 
-def _check_room(plan: Plan, name: str, path: str | os.PathLike) -> None:
-  if remote.is_url(path):
-    return
-  free = shutil.disk_usage(os.path.dirname(os.path.realpath(path))).free
+def _check_room(plan: Plan, name: str, free: int, place: str) -> None:
   if plan.words > free:
     raise Error(
-      f"By the counts in the header of {name}, {path} would take "
-      f"{memory.shown(plan.words)}, and its disk has {memory.shown(free)} free. Choose "
-      "another disk, or a smaller kind of file such as -q 8 -a 255 trie."
+      f"By the counts in the header of {name}, its tables would take "
+      f"{memory.shown(plan.words)}, and {place} has {memory.shown(free)} free. Make "
+      "room, or build a smaller kind of file: `build_binary -q 8 -a 255 trie`."
     )
 
 
@@ -101,6 +116,7 @@ def _parts(
     yield tables.word_slots(listing.key_V[1:], plan.word_slots.slots)
     yield made[0].cell_SxW[:, tables.PROB :].copy()
     yield bytes(8 * (plan.counts[0] + 1 - words))
-    yield from (table.cell_SxW for table in made[1:])
+    while len(made) > 1:
+      yield made.pop(1).cell_SxW
   if plan.has_words:
     yield listing.spelling

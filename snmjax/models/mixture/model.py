@@ -46,7 +46,7 @@ class Member(base.Scorer):
     held: Text,
   ) -> "Member":
     """Extends a model, with the share that held-out text shows, plus-one smoothed."""
-    own_V = own.ids(union.words).astype(np.int32)
+    own_V = own.ids_of(union)
     unknown = np.count_nonzero(held.word_T == UNKNOWN)
     lacking = np.count_nonzero(own_V[held.word_T] < 0)
     share = (unknown + 1) / (unknown + lacking + 2) if len(own) < len(union) else 1

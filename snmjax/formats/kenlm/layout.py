@@ -16,6 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snmjax.host.native import Int, inlined
+
 MAGIC = b"mmap lm http://kheafield.com/code"
 OPENING = struct.pack(  # The numbers tell one kind of machine from another.
   "<56s3f3IQ", MAGIC + b" format version 5\n", 0, 1, -0.5, 1, 2**32 - 1, 0, 1
@@ -27,6 +29,8 @@ QUANTIZED, COMPRESSED = 1, 2  # These are added to TRIE.
 QUANTIZER_VERSION, COMPRESSION_VERSION = 2, 0
 MOST_CODE_BITS = 25
 SIGN = np.uint32(1 << 31)
+
+_OF_SUFFIX, _OF_WORD = np.uint64(8978948897894561157), np.uint64(17894857484156487943)
 
 WORD_SLOT = np.dtype([("key", "<u8"), ("word", "<u4")])
 TRIE_UNIGRAM = np.dtype([("prob", "<u4"), ("backoff", "<u4"), ("child", "<u8")])
@@ -86,6 +90,12 @@ class TrieOrder(NamedTuple):
   @property
   def stop(self) -> int:
     return self.start + ((self.entries + 1) * self.width + 7) // 8 + 8
+
+
+@inlined
+def prepend(key: Int, word: Int) -> np.uint64:
+  """Returns an n-gram's key from its suffix's. That of a 1-gram is its id."""
+  return (np.uint64(key) * _OF_SUFFIX) ^ (np.uint64(word + 1) * _OF_WORD)
 
 
 def aligned(place: int) -> int:

@@ -1,0 +1,22 @@
+"""KenLM's binaries, as the registry holds them."""
+
+from typing import NoReturn
+
+from snmjax.errors import Error
+from snmjax.formats.kenlm.model import Binary
+from snmjax.models import family
+
+
+def _refuse_pruning(_: object, scorer: Binary) -> NoReturn:
+  raise Error(
+    f"{scorer.name} is a KenLM binary, which cannot be pruned as it is. Prune its ARPA "
+    "file, or what `snmjax export --out` makes of a trie."
+  )
+
+
+FAMILY = family.Family(
+  "kenlm",
+  {"binary": Binary},
+  pruner=_refuse_pruning,
+  **family.deferred(__package__, backoff_form="backoff_form:from_trie"),
+)
