@@ -4,7 +4,7 @@ import dataclasses
 import os
 import weakref
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,13 +14,16 @@ from snmjax.files import archive, remote
 from snmjax.formats import loading, stored
 from snmjax.models.bundle import Bundle
 from snmjax.models.explanation import Reason
-from snmjax.tasks import evaluate, filtering, generate, scoring
+from snmjax.tasks import encode, evaluate, filtering, generate, scoring
 from snmjax.tasks.document import Document
 from snmjax.tasks.evaluate import Comparison, Evaluation
 from snmjax.text import sources
 from snmjax.text.reader import Context
 from snmjax.text.records.source import Records
 from snmjax.text.sources import TextLike
+
+if TYPE_CHECKING:
+  from snmjax.functional import JaxModel
 
 
 class Model(Bundle):
@@ -178,6 +181,29 @@ class Model(Bundle):
     return list(
       generate.Generator(self.reader, self.scorer).sentences(prompt, sampling)
     )
+
+  def to_jax(self) -> "JaxModel":
+    """Returns the model as a pytree on the default device, for `snmjax.functional`."""
+    from snmjax.functional import JaxModel  # Scoring on the host never imports JAX.
+
+    vocabulary = self.reader.vocabulary
+    return JaxModel.of(self.scorer, len(vocabulary), vocabulary.eos_id or 0)
+
+  def encode(
+    self, lines: TextLike, length: int | None = None, pack: bool = False
+  ) -> np.ndarray:
+    """Returns a row for each line: int32 places in `vocabulary`, then </s>, then -1.
+
+    Args:
+      lines: As in `score`.
+      length: The rows' width, so that batches share a shape. By default, the longest's.
+      pack: Fills each row with as many whole lines as fit, which saves padding.
+    """
+    return encode.tokens(self.reader, sources.as_sentences(lines), length, pack)
+
+  def encode_tags(self, lines: TextLike) -> np.ndarray:
+    """Returns each line's tag as `snmjax.functional` takes it: a uint32, 0 for none."""
+    return encode.tags(self.reader, sources.as_sentences(lines))
 
   def info(self) -> dict[str, Any]:
     """Returns what `snmjax info` prints about the model itself."""

@@ -6,6 +6,7 @@ import importlib.metadata
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 import witten_bell
@@ -13,8 +14,9 @@ import witten_bell
 import snmjax
 from snmjax import extending as ex
 from snmjax import testing
+from snmjax.functional import parts
 from snmjax.models import registry
-from tests import helpers
+from tests import helpers, jax_helpers
 
 
 @pytest.fixture(autouse=True)
@@ -150,3 +152,65 @@ def test_a_broken_package_is_named():
   registry.offer(registry.FAMILIES, "broken", "no_such_module:FAMILY")
   with pytest.raises(snmjax.Error, match=r"no_such_module.*reinstall"):
     snmjax.get_config("broken")
+
+
+@parts.pytree
+class PureWittenBell(parts.Definition):
+  tables: parts.Tables
+  count_L: jax.Array
+  total_R: jax.Array
+  types_R: jax.Array
+
+  def log_probs(self, events):  # N events at Q targets: their own words, or every word.
+    prob_NxQ = 1 / events.size
+    for row_N, link_NxQ in zip(*self.tables.match(events), strict=True):
+      types_Nx1 = parts.take(self.types_R, row_N, absent=1)[:, None]
+      total_Nx1 = parts.take(self.total_R, row_N)[:, None] + types_Nx1
+      prob_NxQ = (parts.take(self.count_L, link_NxQ) + types_Nx1 * prob_NxQ) / total_Nx1
+    return jax.numpy.log(prob_NxQ)
+
+
+def define(run, scorer):
+  types = [table.row_lengths() for table in scorer.tables]
+  values = map(parts.joined, (scorer.counts, scorer.totals, types))
+  return PureWittenBell(parts.Tables.of_ngrams(scorer.tables), *values)
+
+
+def test_a_family_joins_jax():
+  with pytest.raises(snmjax.Error, match="witten_bell family has no definition in JAX"):
+    testing.trained("witten_bell").to_jax()
+  snmjax.register(dataclasses.replace(renamed("pure"), definition=define))
+  jax_helpers.assert_agrees(
+    snmjax.train(testing.TRAIN, None, "pure"), testing.SENTENCES
+  )
+
+
+@parts.pytree
+class PureRepeat(parts.Channels):
+  backs: tuple = parts.static()
+
+  def observe(self, queries):
+    events = queries.events
+    earlier_PxN = jax.numpy.stack(events.back(self.backs))
+    word_NxQ = events.at_targets(jax.numpy.arange(events.size))
+    live_PxN = events.reach_N > np.array(self.backs)[:, None]
+    return parts.PureEvidence(
+      [earlier_PxN[..., None] == word_NxQ], [live_PxN[..., None]], []
+    )
+
+
+def test_a_kind_of_channel_joins_jax():
+  def make(run, entry, materials):
+    return Repeat(entry.pattern.back[0])
+
+  kind = snmjax.register(snmjax.ChannelKind("repeat", {"expert": Repeat}, make))
+  settings = {"order": 1, "tables": "(2): repeat; (3): repeat", "gate.epochs": 1}
+  model = snmjax.train(testing.TRAIN, testing.VALID, "gated", settings)
+  with pytest.raises(snmjax.Error, match="channel repeat has no definition in JAX"):
+    model.to_jax()
+
+  def definition(experts):
+    return PureRepeat(tuple(expert.back for expert in experts))
+
+  snmjax.register(dataclasses.replace(kind, definition=definition))
+  jax_helpers.assert_agrees(model, testing.SENTENCES)

@@ -16,7 +16,7 @@ from snmjax.errors import Error
 from snmjax.experiments import design, sequences
 from snmjax.host import arrays
 from snmjax.models.backoff import discounting
-from snmjax.models.glm import buckets, learning
+from snmjax.models.glm import buckets, definition
 from snmjax.models.glm.model import Glm, Routing, gather_evidence
 from snmjax.text.events import Text
 from tests import helpers
@@ -159,7 +159,7 @@ def test_any_weights_sum_to_one_and_score_as_jax_trains_them():
   parts = weight_PxBxO[..., 0], weight_PxBxO[..., 2:], weight_PxBxO[..., 1]
   scorer = Glm(nodes, Routing(*(arrays.frozen(part.copy()) for part in parts)))
   found = gather_evidence(nodes, text, range(len(text)))
-  got_N = jax.jit(learning.log_probs)(log_PxBxO, found, nodes[0].table.links)
+  got_N = jax.jit(definition.log_probs)(log_PxBxO, found, nodes[0].table.links)
   np.testing.assert_allclose(got_N, scorer.log_probs(text), rtol=1e-4)
   for stop, opens in itertools.product(range(1, 9), (True, False)):
     part = Text.from_words(text.word_T[:stop], opens)

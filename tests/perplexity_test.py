@@ -1,4 +1,7 @@
-"""Each named config keeps its perplexity on the start of the Penn Treebank."""
+"""Each named config keeps its perplexity on the start of the Penn Treebank.
+
+JAX gives each event the host's score, with the same models.
+"""
 
 import functools
 
@@ -6,7 +9,7 @@ import pytest
 import treebank
 
 import snmjax
-from tests import surface
+from tests import jax_helpers, surface
 
 LINES = {"train": 1000, "valid": 200, "test": 200}
 TOLERANCE = 0.01  # For rounding, which differs between processors and JAX versions.
@@ -41,10 +44,28 @@ def lines(split):
   return treebank.penn[split].strip().splitlines()[: LINES[split]]
 
 
-@pytest.mark.parametrize("name", sorted({*surface.named("configs"), *PINNED}))
-def test_perplexity_is_as_pinned(name):
-  model = snmjax.train(lines("train"), heldout=lines("valid"), config=name)
+@pytest.fixture(scope="module", params=sorted({*surface.named("configs"), *PINNED}))
+def name(request):
+  return request.param
+
+
+@pytest.fixture(scope="module")
+def model(name):
+  return snmjax.train(lines("train"), heldout=lines("valid"), config=name)
+
+
+def test_perplexity_is_as_pinned(name, model):
   got = model.evaluate(lines("test")).perplexity
   assert name in PINNED, f'Add this line to PINNED: "{name}": {got:.2f},'
   # A gain fails too: it may be a leak, and a stale pin would hide a later loss.
   assert got == pytest.approx(PINNED[name], rel=TOLERANCE)
+
+
+def test_jax_agrees_with_the_host(model):
+  if model.scorer.history:
+    with pytest.raises(snmjax.Error, match="reads earlier sentences"):
+      model.to_jax()
+    return
+  text = [*lines("test")[:8], *lines("train")[3:5], ""]
+  assert set(" ".join(text).split()) - set(model.vocabulary)
+  jax_helpers.assert_agrees(model, text)

@@ -29,6 +29,7 @@ def define(values: flags.FlagValues) -> None:
   text = "Add each order's hit rate, and the perplexity of its seen and unseen n-grams."
   options.switch(values, "details", text)
   options.noadapt(values)
+  options.backend(values)
   records.define(values)
   options.encoding(values)
   options.as_json(values)
@@ -104,6 +105,7 @@ def run(values: flags.FlagValues) -> None:
   model, *others = (options.for_text(values, api.load(path)) for path in values.model)
   if not values.adapt:
     model, others = model.static(), [other.static() for other in others]
+  model, *others = (options.on_backend(values, each) for each in (model, *others))
   if others:
     _print_comparison(model.compare(others[0], texts, details=details), values)
     return

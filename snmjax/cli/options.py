@@ -1,6 +1,7 @@
 """Flags that several commands share, and their parsing."""
 
 import contextlib
+import dataclasses
 import os
 import re
 import shlex
@@ -85,6 +86,25 @@ def unnormalized(values: flags.FlagValues) -> None:
 def noadapt(values: flags.FlagValues) -> None:
   text = "Use the line and cache channels, which remember the text being scored."
   switch(values, "adapt", text, on=True)
+
+
+def backend(values: flags.FlagValues) -> None:
+  text = "host, or jax to score with snmjax.functional on all local devices."
+  string(values, "backend", text, "host")
+
+
+def on_backend(values: flags.FlagValues, model: Model) -> Model:
+  """Returns the model as `backend` has it scored."""
+  if values.backend == "host":
+    return model
+  if values.backend != "jax":
+    raise Error(f"--backend is {values.backend}; set it to host or jax.")
+  if values.cluster:
+    raise Error("--backend=jax uses this machine's devices. Leave --cluster out.")
+  from snmjax.functional.backend import OnDevices  # The host never waits for JAX.
+
+  scorer = OnDevices(model.scorer, len(model.reader.vocabulary))
+  return dataclasses.replace(model, scorer=scorer)
 
 
 def encoding(values: flags.FlagValues, of: str = "the text") -> None:

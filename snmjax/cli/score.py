@@ -41,6 +41,7 @@ def define(values: flags.FlagValues) -> None:
     "that read across sentences.",
   )
   options.noadapt(values)
+  options.backend(values)
   options.unnormalized(values)
   records.define(values)
   text = "With --field, leave out the records whose perplexity is above this."
@@ -141,6 +142,7 @@ def run(values: flags.FlagValues) -> None:
     )
   if values.unnormalized:
     model = model.unnormalized()
+  model = options.on_backend(values, model)
   job = _Job(
     model, values.words, values.in_order, values.max_perplexity, values.escape_formulas
   )

@@ -14,8 +14,8 @@ from snmjax.host.native import inlined, kernel, prefetch, routine
 
 Slots = Annotated[np.ndarray, Pointee(np.uint64, 2)]  # Each has a key and its number.
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_SCRAMBLE = np.uint64(0xD6E8FEB86659FD93)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+SCRAMBLE = np.uint64(0xD6E8FEB86659FD93)
 _HALF = np.uint64(32)
 _AHEAD = 12
 
@@ -23,15 +23,15 @@ _AHEAD = 12
 @inlined
 def extend(state: Any, value: Any) -> np.uint64:
   """Returns the state of a fingerprint after one more integer."""
-  mixed = (np.uint64(state) + np.uint64(value) + np.uint64(1)) * _GOLDEN
+  mixed = (np.uint64(state) + np.uint64(value) + np.uint64(1)) * GOLDEN
   return mixed ^ (mixed >> _HALF)
 
 
 @inlined
 def finish(state: Any) -> np.uint64:
   """Returns the key for a state: never 0, and uniform in its top bits."""
-  mixed = np.uint64(state) * _SCRAMBLE
-  return ((mixed ^ (mixed >> _HALF)) * _SCRAMBLE) | np.uint64(1)
+  mixed = np.uint64(state) * SCRAMBLE
+  return ((mixed ^ (mixed >> _HALF)) * SCRAMBLE) | np.uint64(1)
 
 
 @kernel

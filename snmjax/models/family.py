@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
 from snmjax.models import registry
 from snmjax.models.base import Scorer
@@ -49,6 +50,7 @@ class Family(registry.Extension):
     updater: Prepares `update` for a scorer and its settings, or raises `Error`.
     pruner: Prepares `prune` for a scorer, or raises `Error`.
     backoff_form: Returns the back-off model that equals a scorer, or None.
+    definition: Returns an unpacked scorer's equation in JAX, as a `Definition`.
   """
 
   group = registry.FAMILIES
@@ -59,12 +61,23 @@ class Family(registry.Extension):
   updater: Callable[[Run, Any, Mapping[str, Any]], Updater] | None = None
   pruner: Callable[[Run, Any], Pruner] | None = None
   backoff_form: Callable[[Run, Any], Any] = lambda *_: None
+  definition: Callable[[Run, Any], Any] | None = None
 
 
 def of(scorer: Scorer) -> Family:
   """Returns the family that stores a scorer, or else one that can do nothing."""
   found, _ = registry.owner(type(scorer)) or (None, "")
   return found if isinstance(found, Family) else Family("unregistered", {})
+
+
+def definition(run: Run, scorer: Scorer) -> Any:
+  """Returns a scorer's `Definition`, with its arrays still on the host."""
+  if (found := of(scorer)).definition is None:
+    raise Error(
+      f"The {found.name} family has no definition in JAX. Score the model on the host, "
+      "or give its Family a `definition`."
+    )
+  return found.definition(run, scorer.unpacked(run))
 
 
 def deferred(package: str | None, **references: str) -> dict[str, Any]:

@@ -17,12 +17,12 @@ _lock = threading.Lock()
 
 
 @functools.cache
-def _mesh() -> Mesh:
+def mesh() -> Mesh:
   return Mesh(np.array(jax.local_devices()), ("batch",))
 
 
 def count() -> int:
-  return _mesh().size
+  return mesh().size
 
 
 def turn() -> contextlib.AbstractContextManager:
@@ -37,13 +37,13 @@ def divisible(length: Any) -> Any:
 
 def split(tree: Any, axis: int = 0) -> Any:
   """Cuts each array along an axis, one part a device. Uneven ones go whole to all."""
-  mesh = _mesh()
-  if mesh.size == 1:
+  devices = mesh()
+  if devices.size == 1:
     return tree
 
   def place(array: Any) -> jax.Array:
-    is_even = np.ndim(array) > axis and np.shape(array)[axis] % mesh.size == 0
+    is_even = np.ndim(array) > axis and np.shape(array)[axis] % devices.size == 0
     spec = PartitionSpec(*[None] * axis, "batch") if is_even else PartitionSpec()
-    return jax.device_put(array, NamedSharding(mesh, spec))
+    return jax.device_put(array, NamedSharding(devices, spec))
 
   return jax.tree.map(place, tree)

@@ -18,6 +18,7 @@ FAMILY = family.Family(
   lambda: config.get_config("kn5"),
   **family.deferred(
     __package__,
+    definition="definition:define",
     fit="fit:fit",
     check="fit:check",
     updater="updating:updater",

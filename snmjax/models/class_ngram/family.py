@@ -10,6 +10,7 @@ FAMILY = family.Family(
   lambda: config.get_config("class3"),
   **family.deferred(
     __package__,
+    definition="definition:define",
     fit="fit:fit",
     check="fit:check",
     patterns="fit:patterns_of",

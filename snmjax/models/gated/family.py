@@ -19,6 +19,7 @@ FAMILY = family.Family(
   lambda: config.get_config("gated"),
   **family.deferred(
     __package__,
+    definition="pure.definition:define",
     fit="building.fit:fit",
     check="building.checks:check",
     patterns="building.fit:patterns_of",

@@ -12,7 +12,8 @@ from ml_collections import ConfigDict
 from snmjax import progress
 from snmjax.errors import Error
 from snmjax.host import arrays
-from snmjax.models.glm import buckets, lattice
+from snmjax.models.glm import buckets
+from snmjax.models.glm.definition import log_probs
 from snmjax.models.glm.model import Lookups, Routing
 
 _MOST_LOG = 20.0  # Keeps every weight, and every product of two, within float32.
@@ -27,33 +28,6 @@ def log_weights(theta_PxFxO: jax.Array, start_PxK: jax.Array) -> jax.Array:
   log_PxBxO = jnp.matmul(buckets.features(), theta_PxFxO[:-1] + theta_PxFxO[-1])
   log_PxBxO += jnp.pad(start_PxK, ((0, 0), (2, 0)))[:, None]
   return log_PxBxO.clip(-_MOST_LOG, _MOST_LOG)
-
-
-def log_probs(log_PxBxO: jax.Array, found: Lookups, size: int) -> jax.Array:
-  """Returns `model.Glm`'s ln P(w | h), computing patterns of one length at a time."""
-  # S patterns have each length J, and each falls back on J of the length before.
-  patterns, words = len(log_PxBxO), log_PxBxO.shape[2] - 2
-  weight_PxNxO = jnp.exp(log_PxBxO)[np.arange(patterns)[:, None], found.bucket_PxN]
-  passed_PxN = weight_PxNxO[..., 0] * found.leftover_PxN
-  scale_PxN = 1 / (1 - found.leftover_PxN + passed_PxN)
-  own_PxN, passed_PxN = found.share_PxN * scale_PxN, passed_PxN * scale_PxN
-
-  holds_PxK = lattice.holds(words)
-  bits_S = np.zeros(1, int)
-  prob_SxN = own_PxN[:1] + passed_PxN[:1] / size
-  prob_N = prob_SxN[0]
-  for length in range(1, words + 1):
-    shorter_S, bits_S = bits_S, np.flatnonzero(holds_PxK.sum(axis=1) == length)
-    k_SxJ = np.nonzero(holds_PxK[bits_S])[1].reshape(-1, length)
-    lower_SxJ = bits_S[:, None] ^ (1 << k_SxJ)
-    weight_SxJxN = (
-      weight_PxNxO[bits_S[:, None], :, 2 + k_SxJ] * weight_PxNxO[lower_SxJ, :, 1]
-    )
-    lower_SxJxN = prob_SxN[np.searchsorted(shorter_S, lower_SxJ)]
-    mean_SxN = (weight_SxJxN * lower_SxJxN).sum(axis=1) / weight_SxJxN.sum(axis=1)
-    prob_SxN = own_PxN[bits_S] + passed_PxN[bits_S] * mean_SxN
-    prob_N = jnp.where(found.first_N == bits_S[0], prob_SxN[0], prob_N)
-  return jnp.log(prob_N)
 
 
 class Schedule(NamedTuple):

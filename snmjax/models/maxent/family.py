@@ -11,6 +11,7 @@ FAMILY = family.Family(
   lambda: config.get_config("maxent5"),
   **family.deferred(
     __package__,
+    definition="definition:define",
     fit="fit:fit",
     check="fit:check",
     patterns="fit:patterns_of",

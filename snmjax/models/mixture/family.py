@@ -1,6 +1,10 @@
 """Mixtures, as the registry holds them."""
 
-from snmjax.models.family import Family
+from snmjax.models import family
 from snmjax.models.mixture.model import Member, Mixture
 
-FAMILY = Family("mixture", {"model": Mixture, "member": Member})
+FAMILY = family.Family(
+  "mixture",
+  {"model": Mixture, "member": Member},
+  **family.deferred(__package__, definition="definition:define"),
+)

@@ -65,12 +65,12 @@ class Member(base.Scorer):
     return self.scorer.batch_events
 
   @functools.cached_property
-  def _read_as_V(self) -> np.ndarray:
+  def read_as_V(self) -> np.ndarray:
     # Kernels index by id unchecked, so a damaged file must not yield a wild one.
     return np.where(self.own_V < 0, UNKNOWN, self.own_V.clip(max=self.size - 1))
 
   @functools.cached_property
-  def _share_V(self) -> np.ndarray:
+  def share_V(self) -> np.ndarray:
     lacking = max(1, len(self.own_V) - self.size)
     share_V = np.where(self.own_V < 0, (1 - self.unknown_share) / lacking, 1.0)
     share_V[UNKNOWN] = self.unknown_share
@@ -80,11 +80,11 @@ class Member(base.Scorer):
     """Returns a span in the model's own ids, after all that it may look back at."""
     start = max(0, span.start - self.history - MAX_REACH)
     seen = text.part(range(start, span.stop))
-    seen = dataclasses.replace(seen, word_T=self._read_as_V.take(seen.word_T))
+    seen = dataclasses.replace(seen, word_T=self.read_as_V.take(seen.word_T))
     return seen, range(span.start - start, len(seen))
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
-    share_N = self._share_V.take(text.word_T[span.start : span.stop])
+    share_N = self.share_V.take(text.word_T[span.start : span.stop])
     return self.scorer.score_batch(*self._translated(text, span)) + np.log(share_N)
 
   def distribution(self, text: Text) -> np.ndarray:
@@ -95,12 +95,12 @@ class Member(base.Scorer):
 
   def advance(self, now: Context, word_N: np.ndarray) -> tuple[np.ndarray, Context]:
     """The model's own state is the memory. The text is left for the mixture to cut."""
-    log_N, own = self.scorer.advance(self._own_state(now), self._read_as_V[word_N])
-    return log_N + np.log(self._share_V[word_N]), Context(now.text, own)
+    log_N, own = self.scorer.advance(self._own_state(now), self.read_as_V[word_N])
+    return log_N + np.log(self.share_V[word_N]), Context(now.text, own)
 
   def next_probs(self, now: Context) -> np.ndarray:
     prob_W = self.scorer.next_probs(self._own_state(now))
-    return prob_W.take(self._read_as_V) * self._share_V
+    return prob_W.take(self.read_as_V) * self.share_V
 
   def matched_orders(self, text: Text, span: range) -> np.ndarray:
     is_own_N = self.own_V.take(text.word_T[span.start : span.stop]) >= 0

@@ -10,6 +10,7 @@ FAMILY = family.Family(
   lambda: config.get_config("plre3"),
   **family.deferred(
     __package__,
+    definition="definition:define",
     fit="fit:fit",
     check="recipe:check",
     patterns="fit:patterns_of",

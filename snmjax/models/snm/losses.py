@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from snmjax.models.snm import adjustment
+from snmjax.models.snm import adjustment, definition
 from snmjax.models.snm.metafeatures import MetaSet
 
 
@@ -35,10 +35,7 @@ def sums(scale_C: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
   term_G = batch.term_mass_G * scale_C[batch.term_cell_G]
   row_sum_R = jax.ops.segment_sum(term_G, batch.term_row_G, rows)
   target_F = batch.target_mass_F * scale_C[batch.target_cell_F]
-  return (
-    jax.ops.segment_sum(target_F, batch.event_F, events),
-    jax.ops.segment_sum(row_sum_R[batch.row_F], batch.event_F, events),
-  )
+  return definition.sums(target_F, row_sum_R[batch.row_F], batch.event_F, events)
 
 
 def _log_or_zero(x: jax.Array) -> jax.Array:

@@ -115,8 +115,12 @@ class Cache(Expert):
     return [np.exp(-np.arange(min(_LIFETIME * t, window) + 1) / t) for t in self.taus]
 
   @property
+  def lifetimes(self) -> tuple[int, ...]:
+    return tuple(len(fade_A) - 1 for fade_A in self._fades)
+
+  @property
   def window(self) -> int:
-    return max(map(len, self._fades)) - 1
+    return max(self.lifetimes)
 
   def _floor(self, scene: Scene, event_N: np.ndarray) -> np.ndarray:
     """Returns the earliest event that each event may remember."""

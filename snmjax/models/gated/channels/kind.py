@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,8 +59,10 @@ class ChannelKind(registry.Extension):
   Attributes:
     make: Returns the expert of one entry, whose class is among `stored`.
     parse: Reads the words after the name, for a pattern, or raises `Error`.
+    definition: Returns `Channels` in JAX for some experts with the same channels.
   """
 
   group = registry.CHANNELS
   make: Callable[[Run, Entry, Materials], Expert]
   parse: Callable[[Pattern, Sequence[str]], tuple] = lambda _, words: tuple(words)
+  definition: Callable[[list[Any]], Any] | None = None

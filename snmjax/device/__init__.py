@@ -1,0 +1,1 @@
+"""Fingerprints and look-up as pure JAX functions, for the families' definitions."""

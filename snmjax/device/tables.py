@@ -1,0 +1,172 @@
+"""A model's count tables on a device, and the rows and links that events activate."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from snmjax.counts.table import LinkTable
+from snmjax.device import fingerprints, perfect, pytrees
+from snmjax.device.events import Events
+from snmjax.device.fingerprints import Classes, Slots, Wide
+from snmjax.device.perfect import PerfectHash
+from snmjax.device.steps import gather, settled, take
+from snmjax.features.pattern import Pattern
+from snmjax.host import arrays
+
+_PIECE = 32  # Links of one row that are listed together,
+_PIECES = 256  # and such pieces at once.
+
+
+class Activated(NamedTuple):
+  """What F features find at N events: a row, and its link to each target, or -1.
+
+  Each pattern has one feature, in order, but a tied skip has one for each distance.
+  """
+
+  row_FxN: jax.Array
+  link_FxNxQ: jax.Array
+
+
+class RowSpans(NamedTuple):
+  """Some rows, or -1, and where their links start and stop."""
+
+  row: jax.Array
+  start: jax.Array
+  stop: jax.Array
+
+
+@pytrees.pytree
+class Tables:
+  """P `LinkTable`s, with their R rows and L links numbered end to end.
+
+  So a family's values are its host arrays, joined, and one look-up serves all of its
+  tables. A row is checked against its whole key and a link against its row and word,
+  so exactly what the host finds is found.
+
+  Attributes:
+    row_Rx4: The two halves of each row's key, and where its links start and stop.
+    word_L: Each link's target.
+    first_row_P: P + 1 offsets of the tables' rows.
+    rows: From a table and a key to the row.
+    links: From a row and a target to the link.
+    patterns: Each table's.
+    is_dense: Whether a table's one row links to the targets 0, 1, 2, ... and so on.
+  """
+
+  row_Rx4: Any
+  word_L: Any
+  first_row_P: Any
+  rows: PerfectHash
+  links: PerfectHash
+  patterns: tuple[Pattern, ...] = pytrees.static()
+  is_dense: tuple[bool, ...] = pytrees.static()
+
+  @classmethod
+  def of(cls, patterns: Sequence[Pattern], tables: Sequence[LinkTable]) -> "Tables":
+    rows, links = [t.rows for t in tables], [t.links for t in tables]
+    keys = sum(rows) + sum(links)
+    size = 20 * sum(rows) + 8 * sum(links) + int(perfect.BYTES_PER_KEY * keys)
+    pytrees.require_room(size, max(4 * sum(rows), 2 * sum(links)))
+    first_row_P, first_link_P = arrays.offsets(np.array(rows)), np.cumsum([0, *links])
+    row_Rx4 = pytrees.empty((sum(rows), 4), np.uint32)
+
+    def row_keys(p: int) -> tuple[np.ndarray, np.ndarray]:
+      key_R, start_R = tables[p].key_R, tables[p].start_R + np.uint32(first_link_P[p])
+      key = (key_R >> 32).astype(np.uint32), key_R.astype(np.uint32)
+      own_Rx4 = row_Rx4[first_row_P[p] : first_row_P[p + 1]]
+      np.stack([*key, start_R[:-1], start_R[1:]], axis=1, out=own_Rx4)
+      return key
+
+    def link_keys(p: int) -> tuple[np.ndarray, np.ndarray]:
+      row_R = np.arange(first_row_P[p], first_row_P[p + 1], dtype=np.uint32)
+      word_L = tables[p].word_L.astype(np.uint32)
+      return _link_key(row_R.repeat(tables[p].row_lengths()), word_L), word_L
+
+    return cls(
+      row_Rx4,
+      pytrees.joined([table.word_L for table in tables]),
+      first_row_P,
+      PerfectHash.of(rows, row_keys),
+      PerfectHash.of(links, link_keys),
+      tuple(patterns),
+      tuple(bool(t.rows == 1 and t.links and t.word_L[-1] < t.links) for t in tables),
+    )
+
+  @classmethod
+  def of_ngrams(cls, tables: Sequence[LinkTable]) -> "Tables":
+    return cls.of([Pattern.ngram(n + 1) for n in range(len(tables))], tables)
+
+  @property
+  def pattern_F(self) -> np.ndarray:
+    """The table of each feature."""
+    return Slots.of(self.patterns).pattern_F
+
+  def first_links(self, row: jax.Array) -> jax.Array:
+    return gather(self.row_Rx4, row)[..., 2].astype(jnp.int32)
+
+  def row_of_links(self) -> jax.Array:
+    opens_L = jnp.zeros(len(self.word_L), jnp.int32)
+    return jnp.cumsum(opens_L.at[self.row_Rx4[1:, 2]].add(1, mode="drop"))
+
+  def match(self, events: Events, classes: Classes | None = None) -> Activated:
+    """Looks events up in every table."""
+    classes, patterns = classes or {}, [self.patterns[p] for p in self.pattern_F]
+    rows = self.find_rows(*fingerprints.features(self.patterns, events, classes))
+    if events.asks_all:
+      link_FxNxV = self.all_links(rows.row, events.size)
+      return Activated(
+        rows.row, fingerprints.by_word(patterns, link_FxNxV, events, classes)
+      )
+    target_FxN = fingerprints.targets(patterns, events.word_N, classes)
+    return Activated(rows.row, self.find_links(rows, target_FxN)[..., None])
+
+  def find_rows(self, key: Wide, fires: jax.Array) -> RowSpans:
+    """Returns the row of each key. The first axis is F."""
+    row = self.rows.find(self._tables(key.high.ndim), *key, fires)
+    high, low, *span = jnp.unstack(settled(gather(self.row_Rx4, row)), axis=-1)
+    row = settled(jnp.where(key.equals(Wide(high, low)), row, -1))
+    # Features are binary, so a tied skip fires a row once however often it recurs.
+    if most := np.bincount(self.pattern_F).max() - 1:
+      before = jnp.pad(row, [(most, 0)] + [(0, 0)] * (row.ndim - 1), constant_values=-1)
+      repeats = [before[at : at + len(row)] == row for at in range(most)]
+      row = settled(jnp.where(sum(repeats) > 0, -1, row))
+    return RowSpans(row, *map(jnp.int32, span))
+
+  def find_links(self, rows: RowSpans, target: jax.Array) -> jax.Array:
+    """Returns the link from each row to a target, or -1. The first axis is F."""
+    (row, start, stop), word = rows, target.astype(jnp.uint32)
+    first = _link_key(row.astype(jnp.uint32), word)
+    link = self.links.find(self._tables(row.ndim), first, word, row >= 0)
+    link = settled(jnp.where((start <= link) & (link < stop), link, -1))
+    return settled(jnp.where(gather(self.word_L, link) == target, link, -1))
+
+  def all_links(self, row_FxN: jax.Array, size: int) -> jax.Array:
+    """Returns F x N x `size` links, in time that goes with the rows' own lengths."""
+    start_M, stop_M = take(self.row_Rx4, row_FxN.ravel()).T[2:].astype(jnp.int32)
+    is_dense_M = np.repeat(np.array(self.is_dense)[self.pattern_F], row_FxN.shape[1])
+    link_MxV = start_M[:, None] + jnp.arange(size, dtype=jnp.int32)
+    link_MxV = jnp.where(link_MxV < (stop_M * is_dense_M)[:, None], link_MxV, -1)
+    pieces_M = jnp.where(is_dense_M, 0, -((start_M - stop_M) // _PIECE))
+    end_M = jnp.cumsum(pieces_M)
+
+    def scatter(turn: jax.Array, link_MxV: jax.Array) -> jax.Array:
+      piece_K = turn * _PIECES + jnp.arange(_PIECES, dtype=jnp.int32)
+      row_K = jnp.searchsorted(end_M[:-1], piece_K, side="right")
+      start_K = start_M[row_K] + _PIECE * (piece_K - (end_M - pieces_M)[row_K])
+      link_KxJ = start_K[:, None] + jnp.arange(_PIECE, dtype=jnp.int32)
+      is_own_KxJ = (link_KxJ < stop_M[row_K, None]) & (piece_K < end_M[-1])[:, None]
+      word_KxJ = jnp.where(is_own_KxJ, gather(self.word_L, link_KxJ), size)
+      return link_MxV.at[row_K[:, None], word_KxJ].set(link_KxJ, mode="drop")
+
+    link_MxV = jax.lax.fori_loop(0, -(-end_M[-1] // _PIECES), scatter, link_MxV)
+    return link_MxV.reshape(*row_FxN.shape, size)
+
+  def _tables(self, dimensions: int) -> np.ndarray:
+    return self.pattern_F.reshape(-1, *[1] * (dimensions - 1))
+
+
+def _link_key(row: Any, word: Any) -> Any:
+  return perfect.spread(row, perfect.spread(word, word >> 7))
