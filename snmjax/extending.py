@@ -9,6 +9,7 @@ from snmjax.counts.lookup import match, match_ngrams
 from snmjax.counts.table import LinkTable
 from snmjax.errors import require
 from snmjax.features.pattern import Pattern
+from snmjax.host.shapes import Shapes
 from snmjax.models.base import Scorer, last_event
 from snmjax.models.family import Pruner
 from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
@@ -30,6 +31,7 @@ __all__ = [
   "Run",
   "Scene",
   "Scorer",
+  "Shapes",
   "Text",
   "count",
   "last_event",

@@ -37,6 +37,7 @@ class Model(Bundle):
     """
     return self.reader.vocabulary.shown_words
 
+  @archive.blaming_damage
   def evaluate(
     self,
     text: TextLike,
@@ -51,6 +52,7 @@ class Model(Bundle):
     source = sources.as_source(text, encoding, errors)
     return evaluate.evaluate(self.reader, self.scorer, source, details)
 
+  @archive.blaming_damage
   def compare(
     self,
     other: "Model",
@@ -65,6 +67,7 @@ class Model(Bundle):
       (self.reader, self.scorer), (other.reader, other.scorer), source, details
     )
 
+  @archive.blaming_damage
   def score(
     self,
     lines: TextLike,
@@ -85,6 +88,7 @@ class Model(Bundle):
     scored = scoring.score_passages(self.reader, self.scorer, source, True, in_order)
     return np.concatenate([np.zeros(0), *(part.by_line() for part in scored)])
 
+  @archive.blaming_damage
   def score_documents(self, documents: Iterable[str] | Records) -> scoring.Documents:
     """Returns the figures of `score --field` for each record, or each string.
 
@@ -102,6 +106,7 @@ class Model(Bundle):
     ]
     return scoring.Documents(*np.concatenate([np.zeros((2, 0)), *parts], axis=1))
 
+  @archive.blaming_damage
   def score_tokens(
     self, text: TextLike, encoding: str | None = None, errors: str = "strict"
   ) -> np.ndarray:
@@ -110,6 +115,7 @@ class Model(Bundle):
     scored = scoring.score_passages(self.reader, self.scorer, source)
     return np.concatenate([np.zeros(0), *(part.log10_N for part in scored)])
 
+  @archive.blaming_damage
   def tokens(
     self, text: TextLike, encoding: str | None = None, errors: str = "strict"
   ) -> list[str]:
@@ -134,6 +140,7 @@ class Model(Bundle):
     """Returns the variant with raw scores, which are faster, if the model has one."""
     return dataclasses.replace(self, scorer=self.scorer.unnormalized())
 
+  @archive.blaming_damage
   def next_probs(self, context: Context = "") -> np.ndarray:
     """Returns the probability of each word of `vocabulary` after <s> and `context`."""
     return self.document().next_probs(context)
@@ -158,6 +165,7 @@ class Model(Bundle):
     """Returns an empty running document, to which a model with caches adapts."""
     return Document(self)
 
+  @archive.blaming_damage
   def sample(
     self,
     prompt: str = "",
@@ -205,6 +213,7 @@ class Model(Bundle):
     """Returns each line's tag as `snmjax.functional` takes it: a uint32, 0 for none."""
     return encode.tags(self.reader, sources.as_sentences(lines))
 
+  @archive.blaming_damage
   def info(self) -> dict[str, Any]:
     """Returns what `snmjax info` prints about the model itself."""
     return {

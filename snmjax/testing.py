@@ -168,3 +168,6 @@ def is_pruned_and_updated_or_refuses(config: Config) -> None:
     except Error:
       continue
     assert_sound(changed, SENTENCES[1:3])
+    with _file("model.snm") as path:
+      changed.save(path)
+      assert_same(changed, api.load(path))

@@ -22,6 +22,12 @@ class WittenBell(ex.Scorer):
   counts: list[np.ndarray]  # c(h, w), by link.
   totals: list[np.ndarray]  # c(h), by row.
 
+  def check_shapes(self, shapes: ex.Shapes) -> None:
+    shapes.bind(V=self.size)
+    lengths = [(table.links, table.rows) for table in self.tables]
+    stored = zip(map(len, self.counts), map(len, self.totals), strict=True)
+    shapes.require(list(stored) == lengths, "counts")
+
   @property
   def ngram_tables(self) -> list[ex.LinkTable]:
     return self.tables

@@ -15,7 +15,7 @@ from absl import flags
 from snmjax import errors, progress
 from snmjax.cli import options, signals
 from snmjax.errors import Error, Terminated
-from snmjax.files import stdout
+from snmjax.files import archive, stdout
 
 COMMANDS = (
   *("train", "eval", "score", "next", "explain", "sample", "rescore"),
@@ -97,7 +97,7 @@ def main(arguments: Sequence[str]) -> int:
   progress.log.addHandler(handler)
   progress.log.propagate = False
   try:
-    _dispatch(arguments)
+    archive.blaming_damage(lambda: _dispatch(arguments))()
     sys.stdout.flush()
   except BrokenPipeError:  # The reader, such as `head`, has all it wants.
     return 0

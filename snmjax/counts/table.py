@@ -11,6 +11,7 @@ from snmjax.host import arrays, paging, parallel
 from snmjax.host.arguments import Laid, laid
 from snmjax.host.columns import NOTHING, AnyColumn, Field, field_of, offsets_of
 from snmjax.host.native import kernel
+from snmjax.host.shapes import Shapes
 from snmjax.runtime import piecewise
 from snmjax.runtime.run import IN_MEMORY, Run
 
@@ -34,6 +35,12 @@ class Searchable:
   def __getstate__(self) -> dict[str, Any]:
     # An index holds addresses, which mean nothing in another process.
     return {name: v for name, v in vars(self).items() if not isinstance(v, Laid)}
+
+  def _check_links(self, shapes: Shapes) -> None:
+    shapes.array(self.start_R, "R", np.integer, "start_R")
+    shapes.array(self.word_L, "L", np.int32, "word_L")
+    if self.guide_G is not None:
+      shapes.array(self.guide_G, "G", np.int32, "guide_G")
 
   @property
   def links(self) -> int:
@@ -119,6 +126,13 @@ class LinkTable(Searchable):
   word_L: np.ndarray
   directory_S: np.ndarray
   guide_G: np.ndarray | None = None
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    self._check_links(shapes)
+    shapes.array(self.directory_S, "S", np.integer, "directory_S")
+    shapes.array(self.key_R, "K", np.uint64, "key_R")
+    shapes.require(len(self.start_R) == self.rows + 1, "start_R")
+    shapes.require(1 < len(self.directory_S) < 2**32, "directory_S")
 
   @classmethod
   def build(

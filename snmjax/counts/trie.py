@@ -10,6 +10,7 @@ import numpy as np
 from snmjax.counts.table import LinkTable, Searchable
 from snmjax.host import arrays
 from snmjax.host.columns import AnyColumn
+from snmjax.host.shapes import Shapes
 from snmjax.text.events import BOUNDARY, Text
 
 
@@ -32,6 +33,14 @@ class TrieTable(Searchable):
   rows: int
   guide_G: np.ndarray | None = None
   is_row_R: AnyColumn | None = None
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    self._check_links(shapes)
+    shapes.require(len(self.start_R) == self.lower.links + 1, "start_R")
+    shapes.require(0 <= self.rows <= self.lower.links, "rows")
+    if self.is_row_R is not None:
+      shapes.lengths["R"] = self.lower.links
+      shapes.array(self.is_row_R, "R", np.uint8, "is_row_R")
 
   @property
   def order(self) -> int:

@@ -5,6 +5,7 @@ import functools
 import re
 
 from snmjax.errors import Error
+from snmjax.host.shapes import Shapes
 from snmjax.text.events import MAX_REACH
 
 MAX_ORDER = 64
@@ -26,6 +27,10 @@ class Slide:
   far: int
   length: int = 1
   sentences: bool = False
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    is_within = self.near >= 0 and 0 < self.length <= MAX_REACH
+    shapes.require(is_within, "near or length")
 
   def __str__(self) -> str:
     run = f"x{self.length}" if self.length > 1 else ""
@@ -60,6 +65,11 @@ class Pattern:
   target_classes: int = 0
   tagged: bool = False
   padded: bool = False
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.require(len(self.classes) == len(self.back), "classes")
+    least = min((*self.back, *self.classes, self.target_classes))
+    shapes.require(least >= 0, "distance")
 
   def __post_init__(self) -> None:
     object.__setattr__(self, "back", tuple(self.back))

@@ -1,21 +1,24 @@
 """The container of models and checkpoints: a checked header, then mapped arrays."""
 
 import contextlib
+import functools
 import json
 import math
 import mmap
 import os
 import struct
-from collections.abc import Iterator
-from typing import Any, BinaryIO, NamedTuple
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO, NamedTuple, TypeVar, cast
 
 import numpy as np
 import xxhash
 
 from snmjax import progress
 from snmjax.errors import Error, MissingExtension
-from snmjax.files import atomic, remote
+from snmjax.files import atomic, remote, trees
 from snmjax.host import paging, parallel
+from snmjax.host.shapes import Misfit
 
 MAGIC = b"\x89SNMJAX\n"
 VERSION = 2
@@ -26,6 +29,11 @@ _CHECKED_PREAMBLE = _PREAMBLE.size - 8
 _ALIGNMENT = 64
 _PIECE_BYTES = 1 << 24
 _REMEDY = "Copy it again, or train it again."
+_SYMPTOMS = ArithmeticError, AssertionError, LookupError, MemoryError, ValueError
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+# For each mapping that `verify` has yet to pass, its path and the rest of its Archive.
+_unverified = weakref.WeakKeyDictionary[mmap.mmap, tuple[Any, ...]]()
 
 
 class Archive(NamedTuple):
@@ -58,6 +66,7 @@ def save(
   root: Any, found: list[np.ndarray], path: str | os.PathLike, durable: bool = True
 ) -> None:
   """Writes a flattened tree, atomically. `durable` waits for the disk."""
+  verify_under(found)  # New checksums would hide old damage.
   checksums = parallel.run(checksum, found)
   entries, offset = [], 0
   for array, digest in zip(found, checksums, strict=True):
@@ -130,7 +139,9 @@ def layout(path: str | os.PathLike) -> Archive:
       f"{name} {problem}: it has {size:,} bytes, not {file_bytes:,}. {_REMEDY}"
     )
   with understood(path):
-    return Archive(data, version, json.loads(header), first_array)
+    mapped = Archive(data, version, json.loads(header), first_array)
+  _unverified[data] = path, *mapped[1:]
+  return mapped
 
 
 def is_one(path: str | os.PathLike) -> bool:
@@ -160,21 +171,29 @@ def understood(path: str | os.PathLike) -> Iterator[None]:
     yield
   except MissingExtension as error:
     raise Error(f"{remote.shown(path)}: {error}") from None
-  except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
+  except Misfit as error:
+    raise Error(f"{remote.shown(path)} is damaged: {error}. {_REMEDY}") from error
+  except (*_SYMPTOMS, AttributeError, TypeError, RecursionError) as error:
     raise Error(
       f"{remote.shown(path)} holds something that this snmjax does not know "
-      f"({error!r:.80}). Upgrade snmjax, or train the model again."
+      f"({error!r:.80}). Upgrade snmjax; if it is current, the file is damaged."
     ) from error
 
 
 def arrays_of(file: Archive) -> list[np.ndarray]:
-  found = []
-  for entry in file.header["arrays"]:
+  """Returns views of the arrays, which must follow each other and fill the file."""
+  found, at = [], file.first_array
+  for number, entry in enumerate(file.header["arrays"]):
     dtype, shape = np.dtype(entry["dtype"]), entry["shape"]
-    if dtype.kind not in "biuf":
-      raise TypeError(dtype)
-    at = file.first_array + entry["at"]
+    is_array = dtype.kind in "biuf" and dtype.str[0] != ">" and dtype.itemsize <= 8
+    is_array &= all(type(length) is int and length >= 0 for length in shape)
+    size = math.prod(shape) * dtype.itemsize if is_array else math.inf
+    if file.first_array + entry["at"] != at or at + size > len(file.data):
+      raise Misfit(f"array {number} has an impossible type, shape or place")
     found.append(np.frombuffer(file.data, dtype, math.prod(shape), at).reshape(shape))
+    at += _aligned(found[-1].nbytes)
+  if at != len(file.data):
+    raise Misfit("its arrays do not fill it")
   return found
 
 
@@ -182,17 +201,58 @@ def verify(path: str | os.PathLike, file: Archive | None = None) -> Archive:
   """Checks every byte of a file, which may be mapped already."""
   file = file or layout(path)
   with understood(path):
-    pairs = list(zip(file.header["arrays"], arrays_of(file), strict=True))
+    entries = [(entry["at"], entry["xxh3"]) for entry in file.header["arrays"]]
+    pairs = list(zip(entries, arrays_of(file), strict=True))
 
-  def check(pair: tuple[dict[str, Any], np.ndarray]) -> None:
-    entry, array = pair
-    start = file.first_array + entry["at"]
+  def check(pair: tuple[tuple[int, str], np.ndarray]) -> None:
+    (at, digest), array = pair
+    start = file.first_array + at
     padding = file.data[start + array.nbytes : start + _aligned(array.nbytes)]
-    if checksum(array) != entry["xxh3"] or any(padding):
+    if checksum(array) != digest or any(padding):
       raise Error(
         f"{remote.shown(path)} is damaged: the checksum of bytes {start:,} to "
         f"{start + _aligned(array.nbytes):,} is wrong. {_REMEDY}"
       )
 
   parallel.run(check, pairs)
+  _unverified.pop(file.data, None)
   return file
+
+
+def _verify_mapping(data: Any) -> None:
+  if isinstance(data, mmap.mmap) and (entry := _unverified.get(data)):
+    verify(entry[0], Archive(data, *entry[1:]))
+
+
+def verify_under(tree: Any) -> None:
+  """Checks every byte of the files that a tree's arrays lie in, once for each file."""
+  found: list[Any] = []
+  if _unverified:
+    trees.flatten(tree, found, str)
+  for owner in found:
+    while isinstance(owner, np.ndarray | memoryview):
+      owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
+    _verify_mapping(owner)
+
+
+def blaming_damage(function: _Function) -> _Function:
+  """Makes a function that trips over a damaged array say which file is damaged.
+
+  Loading reads no array, so damage may first show as any exception. The files that are
+  then checked are those under its first argument, or with none, all that are open.
+  """
+
+  @functools.wraps(function)
+  def guarded(*given: Any, **named: Any) -> Any:
+    try:
+      return function(*given, **named)
+    except Error:
+      raise
+    except _SYMPTOMS:
+      if given:
+        verify_under(given[0])
+      for data in () if given else list(_unverified):
+        _verify_mapping(data)
+      raise
+
+  return cast(_Function, guarded)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from snmjax import config
 from snmjax.errors import Error
 from snmjax.files import archive, remote
-from snmjax.formats import stored
+from snmjax.formats import checking, stored
 from snmjax.formats.arpa import sections
 from snmjax.formats.kenlm import layout
 from snmjax.models.bundle import Bundle
@@ -48,6 +48,7 @@ def from_archive(file: archive.Archive, path: str | os.PathLike) -> Bundle:
   """Returns the model in a file that is mapped already."""
   with archive.understood(path):
     model = stored.unflatten(file.header["root"], archive.arrays_of(file))
+    checking.check(model)
   if not isinstance(model, Bundle):
     raise Error(f"{path} holds no model. Name a file that `snmjax train` wrote.")
   return model

@@ -11,6 +11,7 @@ import numpy as np
 
 from snmjax.host.arguments import I64, U8, U64
 from snmjax.host.native import Int, as_float, inlined, load_eight, prefetch, routine
+from snmjax.host.shapes import Shapes
 
 BLOCK_BITS = 5  # Offsets that share a base.
 _WORD_BYTES = 8
@@ -91,6 +92,18 @@ class PackedColumn:
     return value_N if np.ndim(index) else value_N[0]
 
   take = __getitem__
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(byte_B=np.uint8, entry_K=None, base_B=None, wide_W=np.integer)
+    shapes.require(0 <= self.length < 1 << 48, "length")
+    shapes.require(0 <= self.offset <= self.offset + self.width <= self.stride, "width")
+    shapes.require(self.length * self.stride <= 8 * len(self.byte_B), "byte_B")
+    shapes.require(np.dtype(self.dtype).kind in "iuf", "dtype")
+    if self.entry_K is not None:
+      is_alike = self.entry_K.ndim and self.entry_K.dtype == self.dtype
+      shapes.require(is_alike and len(self.entry_K), "entry_K")
+    if self.base_B is not None:
+      shapes.array(self.base_B, "N", np.integer, "base_B")
 
 
 # A NumPy array or a `PackedColumn`.

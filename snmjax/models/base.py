@@ -11,8 +11,11 @@ import numpy as np
 
 from snmjax.counts import lookup, packing
 from snmjax.counts.table import LinkTable
+from snmjax.counts.trie import TrieTable
 from snmjax.errors import Error
+from snmjax.files import archive
 from snmjax.host import arrays, parallel
+from snmjax.host.shapes import Shapes
 from snmjax.models.explanation import Reason
 from snmjax.query import state
 from snmjax.query.program import Program
@@ -148,6 +151,7 @@ class Scorer(abc.ABC):
 
   def unpacked(self, run: Run) -> "Scorer":
     """Returns the same model with plain tables and arrays, as changing it needs."""
+    archive.verify_under(self)  # What reads a whole model trusts its offsets.
     return packing.unpacked(run, self)
 
   def explain(self, text: Text, words: Sequence[str]) -> list[Reason]:
@@ -165,6 +169,18 @@ class Scorer(abc.ABC):
   @abc.abstractmethod
   def describe(self) -> dict[str, Any]:
     """Returns JSON-ready facts for `info`, among them the number of `parameters`."""
+
+
+def check_tables(
+  shapes: Shapes, tables: Sequence[Any], ngrams: Sequence[Any] = ()
+) -> None:
+  """For `check_shapes`: a trie must follow its lower order among `ngrams`."""
+  below = {id(table): lower for lower, table in itertools.pairwise(ngrams)}
+  for table in tables:
+    if isinstance(table, TrieTable):
+      lower = below.get(id(table))
+      is_above = type(lower) is type(table.lower) and lower.links == table.lower.links
+      shapes.require(is_above, "order of tables")
 
 
 def ngram_context(scorer: Scorer, context: Text) -> Text:

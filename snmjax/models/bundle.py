@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from snmjax.host.shapes import Shapes
 from snmjax.models.base import Scorer
 from snmjax.text.events import Text
 from snmjax.text.reader import Reader
@@ -25,6 +26,10 @@ class Bundle:
   reader: Reader
   scorer: Scorer
   training: dict[str, Any]
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    family, order = self.config.get("family"), self.config.get("order")
+    shapes.require(type(family) is str and type(order) is int, "config")
 
 
 AnyBundle = TypeVar("AnyBundle", bound=Bundle)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from snmjax.files import archive
 from snmjax.models.bundle import Bundle
 from snmjax.models.explanation import Reason
 from snmjax.tasks import explain, generate
@@ -24,6 +25,7 @@ class Document:
   model: Bundle
   past: Text | None = None
 
+  @archive.blaming_damage
   def add(self, lines: TextLike, encoding: str | None = None) -> "Document":
     """Reads a sentence, some sentences or a pathlib.Path. A blank line resets."""
     source = sources.as_sentences(lines, encoding)
@@ -42,6 +44,7 @@ class Document:
   def _context(self, words: reader.Context) -> Text:
     return self.model.reader.context(words, self.past)
 
+  @archive.blaming_damage
   def score(self, lines: Iterable[str]) -> np.ndarray:
     """Returns each line's log10 probability as the next one. None sees another."""
     sources.require_lines(lines)
@@ -50,11 +53,13 @@ class Document:
     scores = [self.model.scorer.log_probs(t, range(own, len(t))).sum() for t in texts]
     return np.array(scores) / np.log(10)
 
+  @archive.blaming_damage
   def next_probs(self, context: reader.Context = "") -> np.ndarray:
     """As `Model.next_probs`, where `context` opens the document's next line."""
     prob_V = self.model.scorer.distribution(self._context(context))
     return self.model.reader.vocabulary.as_shown(prob_V)
 
+  @archive.blaming_damage
   def next_words(
     self, context: reader.Context = "", prefix: str = "", top: int = 10
   ) -> list[generate.Prediction]:
@@ -62,6 +67,7 @@ class Document:
     generator = generate.Generator(self.model.reader, self.model.scorer)
     return generator.next_words(self._context(context), prefix, top)
 
+  @archive.blaming_damage
   def explain(self, context: str, word: str) -> list[Reason]:
     """As `Model.explain`, where `context` opens the document's next line."""
     return explain.explain(

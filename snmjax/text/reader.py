@@ -8,6 +8,7 @@ import numpy as np
 
 from snmjax import progress
 from snmjax.host import parallel
+from snmjax.host.shapes import Shapes
 from snmjax.runtime.run import IN_MEMORY, Run
 from snmjax.text import events, long_lines, token_ids
 from snmjax.text.events import UNKNOWN, Text
@@ -128,6 +129,9 @@ class Reader:
   tokenizer: Tokenizer
   vocabulary: Vocabulary
   respelled: str = ""
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    """Its annotations say it all."""
 
   def for_pieces(self, takes_pieces: bool = True) -> "Reader":
     tokenizer = dataclasses.replace(self.tokenizer, takes_pieces=takes_pieces)

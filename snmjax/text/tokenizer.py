@@ -20,6 +20,7 @@ from snmjax.errors import Error
 from snmjax.host import hashing
 from snmjax.host.arguments import I32, I64, U8, U64
 from snmjax.host.native import routine
+from snmjax.host.shapes import Shapes
 from snmjax.text import scanner
 from snmjax.text.events import MAX_REACH
 from snmjax.text.streams import MAX_TOKEN_BYTES, USE_ERRORS, Block
@@ -75,6 +76,11 @@ class Tokenizer:
   keeps_bytes: bool = False
   language: str | None = None
   takes_pieces: bool = False
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(sentencepiece_B=np.uint8)
+    kinds = KINDS if self.sentencepiece_B is None else ["sentencepiece"]
+    shapes.require(self.kind in kinds, "kind")
 
   @classmethod
   def from_config(cls, text: Mapping[str, Any]) -> "Tokenizer":

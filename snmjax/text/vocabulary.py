@@ -9,6 +9,7 @@ import numpy as np
 
 from snmjax.errors import Error
 from snmjax.host import arrays, hashing
+from snmjax.host.shapes import Shapes
 from snmjax.text import scanner
 
 MAX_WORDS = 1 << 27
@@ -34,6 +35,14 @@ class Vocabulary:
   size: int
   eos_id: int | None = None
   is_listed: bool = True
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(spelling_B=np.uint8, slot_Sx2=np.uint64)
+    shapes.bind(V=self.size)
+    slots, least = len(self.slot_Sx2), 2 if self.eos_id is None else 1
+    shapes.require(least <= self.size <= len(self.spelling_B) // 2, "size")
+    shapes.require(slots >= self.size and slots.bit_count() == 1, "slot_Sx2")
+    shapes.require(0 <= (self.eos_id or 0) < self.size, "eos_id")
 
   @classmethod
   def from_spelling(cls, spelling: bytes) -> "Vocabulary":

@@ -14,6 +14,7 @@ from snmjax.host.columns import read_float, read_link
 from snmjax.host.native import (
   routine,
 )
+from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
 from snmjax.models.backoff.model import Ngrams
 from snmjax.models.explanation import Reason, spelled_row
@@ -39,6 +40,9 @@ class Discounted:
   leftover_R: np.ndarray
   count_L: np.ndarray | None
   discounts: list[float]
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(count_L=np.integer)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,12 +8,13 @@ import numpy as np
 
 from snmjax.counts import lookup
 from snmjax.counts.table import LinkTable
-from snmjax.features.pattern import Pattern
+from snmjax.features.pattern import MAX_ORDER, Pattern
 from snmjax.host.arguments import F64
 from snmjax.host.columns import read_float
 from snmjax.host.native import (
   routine,
 )
+from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
 from snmjax.query.lookups import Finder, Matched
 from snmjax.query.program import Program
@@ -41,11 +42,19 @@ class Level:
   count_L: np.ndarray | None = None
   discounts: list[float] | None = None
 
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(count_L=np.integer)
+
 
 class Ngrams(base.Scorer):
   """A scorer with a level for each order, from the unigrams up."""
 
   levels: list[Any]
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.require(0 < len(self.levels) <= MAX_ORDER, "levels")
+    base.check_tables(shapes, self.ngram_tables, self.ngram_tables)
+    shapes.bind(V=self.levels[0].table.links)
 
   @property
   def ngram_tables(self) -> list[LinkTable]:

@@ -18,6 +18,7 @@ from snmjax.host.arguments import F64, I64, U8
 from snmjax.host.native import (
   routine,
 )
+from snmjax.host.shapes import Shapes
 from snmjax.models.backoff import normalizing, suffixes
 from snmjax.models.backoff.counting import OrderCounts
 from snmjax.models.backoff.model import Backoff, Level, Ngrams
@@ -39,6 +40,10 @@ class RawScores(Ngrams):
 
   levels: list[Level]
   alpha: float
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    super().check_shapes(shapes)
+    shapes.require(0 < self.alpha <= 1, "alpha")
 
   @property
   def is_normalized(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from snmjax.host import arrays
+from snmjax.host.shapes import Shapes
 from snmjax.models import base
 from snmjax.runtime import piecewise
 from snmjax.runtime.run import IN_MEMORY, Run
@@ -28,6 +29,10 @@ class ClassNgram(base.Scorer):
   emission_V: np.ndarray
   transitions: base.Scorer
   count_V: np.ndarray | None
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(class_V=np.int32, count_V=np.integer)
+    shapes.inner_words.pop("transitions", None)
 
   @classmethod
   def build(

@@ -12,6 +12,7 @@ from snmjax.counts.table import LinkTable
 from snmjax.features.fingerprints import Classes
 from snmjax.features.pattern import Pattern
 from snmjax.host import blas
+from snmjax.host.shapes import Shapes
 from snmjax.models import base
 from snmjax.models.explanation import Reason, spelled_row
 from snmjax.models.gated.channels import floor
@@ -51,6 +52,20 @@ class Gated(base.Scorer):
   shares: dict[int, np.ndarray]
   words: Stage
   within: Stage | None = None
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.bind(V=self.size)
+    shapes.require(set(self.classes) == set(self.shares), "shares")
+    shapes.require(min(self.classes, default=self.within is None) > 0, "classes")
+    for count, class_V in self.classes.items():
+      shapes.array(class_V, "V", np.int32, "classes")
+      shapes.array(self.shares[count], "V", name="shares")
+    for expert in self.experts:
+      pattern = getattr(expert, "pattern", None)
+      counts = pattern.class_counts if isinstance(pattern, Pattern) else ()
+      shapes.require({expert.target_classes, *counts} <= {0, *self.classes}, "classes")
+    tables = [expert.table for expert in self.experts if isinstance(expert, Counted)]
+    base.check_tables(shapes, tables, self.ngram_tables)
 
   @property
   def stages(self) -> list[Stage]:

@@ -9,6 +9,7 @@ from snmjax.counts import lookup
 from snmjax.counts.table import LinkTable
 from snmjax.host import arrays
 from snmjax.host.native import kernel
+from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
 from snmjax.models.glm import buckets, lattice
 from snmjax.text.events import Text
@@ -34,6 +35,9 @@ class Node:
   leftover_R: np.ndarray
   bucket_R: np.ndarray
 
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(count_L=np.integer, bucket_R=np.uint8)
+
 
 @dataclasses.dataclass(frozen=True)
 class Routing:
@@ -48,6 +52,10 @@ class Routing:
   odds_PxB: np.ndarray
   drop_PxBxK: np.ndarray
   pull_PxB: np.ndarray
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.bind(B=buckets.COUNT)
+    shapes.fields()
 
 
 class Lookups(NamedTuple):
@@ -97,6 +105,13 @@ class Glm(base.Scorer):
 
   nodes: list[Node]
   weights: Routing
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    count, _, words = self.weights.drop_PxBxK.shape
+    shapes.require(words == self.context_words, "weights")
+    shapes.require(count == len(self.nodes) == 1 << words, "nodes")
+    base.check_tables(shapes, [node.table for node in self.nodes])
+    shapes.bind(V=self.nodes[0].table.links)
 
   @property
   def context_words(self) -> int:

@@ -11,6 +11,7 @@ from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
 from snmjax.host.native import kernel, prefetch
+from snmjax.host.shapes import Shapes
 from snmjax.models import base
 from snmjax.models.sums import LOOKAHEAD
 from snmjax.text.events import Text
@@ -68,6 +69,20 @@ class Factor(FeatureSet):
 
   scale_K: np.ndarray
   z_by_table: list[np.ndarray] | None
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.require(len(self.patterns) == len(self.tables) > 0, "tables")
+    base.check_tables(shapes, self.tables)
+    shapes.bind(K=self.slots[-1].stop)
+    shapes.fields(class_W=np.int32)
+    for pattern in self.patterns:
+      shapes.require(pattern.class_counts <= set(self.classes), "patterns")
+    shapes.bind(V=len(self.class_W) if self.class_W is not None else self.outcomes)
+    if not self.classes:
+      shapes.bind(V=self.outcomes)
+    if self.z_by_table is not None:
+      rows = [(table.rows,) for table in self.tables]
+      shapes.require([z_R.shape for z_R in self.z_by_table] == rows, "z_by_table")
 
   def log_scores(self, text: Text, span: range) -> np.ndarray:
     """Returns s(target, h) for each event."""

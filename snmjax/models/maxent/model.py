@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from snmjax.counts.table import LinkTable
+from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
 from snmjax.models.maxent.factor import Factor
 from snmjax.text.events import Text
@@ -30,6 +31,10 @@ class MaxEnt(base.Scorer):
   log_z_variance: float = 0.0
   log_z_text: str = "train"
   normalizes: bool = True
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    by_class = [bool(factor.classes) for factor in self.factors]
+    shapes.require(by_class in ([False], [False, True]), "factors")
 
   @property
   def is_normalized(self) -> bool:

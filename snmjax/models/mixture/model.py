@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from snmjax.host.shapes import Shapes
 from snmjax.models import base
 from snmjax.models.mixture import weighting
 from snmjax.query import state
@@ -35,6 +36,10 @@ class Member(base.Scorer):
   size: int
   own_V: np.ndarray
   unknown_share: float
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(own_V=np.int32)
+    shapes.require(shapes.inner_words.pop("scorer", self.size) == self.size, "size")
 
   @classmethod
   def extending(
@@ -130,6 +135,10 @@ class Mixture(base.Scorer):
   weights: list[float]
   perplexities: list[float]
   perplexity: float
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    lengths = set(map(len, (self.members, self.weights, self.perplexities)))
+    shapes.require(self.members and len(lengths) == 1, "weights")
 
   @property
   def history(self) -> int:

@@ -1,6 +1,7 @@
 """A power low rank ensemble, as it is stored and scored."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
 from snmjax.host.native import kernel
+from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
 from snmjax.query import state
 from snmjax.text.events import Text
@@ -43,6 +45,9 @@ class Term:
   right_start_S: np.ndarray
   right_G: np.ndarray
 
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(left_start_R=np.integer, right_start_S=np.integer)
+
   def at(
     self, row_N: np.ndarray, slice_N: np.ndarray, column_N: np.ndarray
   ) -> np.ndarray:
@@ -74,6 +79,9 @@ class Ensemble:
   leftover_R: np.ndarray
   terms: list[Term]
 
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(count_L=np.integer)
+
 
 @dataclasses.dataclass(frozen=True)
 class Plre(base.Scorer):
@@ -84,6 +92,15 @@ class Plre(base.Scorer):
   """
 
   levels: list[Ensemble]
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.require(self.levels and not self.levels[0].terms, "levels")
+    base.check_tables(shapes, [level.table for level in self.levels])
+    shapes.bind(V=self.levels[0].table.links)
+    for lower, level in itertools.pairwise(self.levels):
+      for term in level.terms:
+        shapes.require(len(term.left_start_R) == level.table.rows + 1, "left_start_R")
+        shapes.require(len(term.right_start_S) == lower.table.rows + 1, "right_start_S")
 
   @property
   def context_words(self) -> int:

@@ -16,6 +16,7 @@ from snmjax.host.columns import read_float, read_link
 from snmjax.host.native import (
   routine,
 )
+from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
 from snmjax.models.explanation import Reason, spelled_row
 from snmjax.query import lookups
@@ -44,6 +45,10 @@ class Matrix:
   sum_R: np.ndarray
   count_L: np.ndarray | None = None
 
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(count_L=np.integer)
+    shapes.require(not self.pattern.class_counts, "pattern")
+
   @property
   def name(self) -> str:
     return sums.table_name(self.pattern, self.source)
@@ -63,6 +68,12 @@ class Snm(base.Scorer):
   # Those weights and their slots, which are kept with the counts.
   theta_W: np.ndarray | None = None
   slot_W: np.ndarray | None = None
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(slot_W=np.integer)
+    shapes.require(self.matrices, "matrices")
+    base.check_tables(shapes, [m.table for m in self.matrices], self.ngram_tables)
+    shapes.bind(V=self.matrices[0].table.links)
 
   @property
   def history(self) -> int:

@@ -22,6 +22,7 @@ from snmjax.host.native import (
   routine,
   shifted,
 )
+from snmjax.host.shapes import Shapes
 from snmjax.models import sums
 from snmjax.models.gated.channels import elementary
 from snmjax.models.gated.channels.expert import Active, Evidence, Expert, Scene
@@ -83,6 +84,11 @@ class Cache(Expert):
   taus: list[int]
   in_line: bool
   keeps_unknown: bool
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.require(self.taus and min(self.taus) > 0, "taus")
+    is_near = not self.pattern.slide and self.pattern.context_words <= _MOST_BACK
+    shapes.require(is_near, "pattern")
 
   @property
   def name(self) -> str:

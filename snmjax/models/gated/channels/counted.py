@@ -31,6 +31,7 @@ from snmjax.host.native import (
   routine,
   shifted,
 )
+from snmjax.host.shapes import Shapes
 from snmjax.models import sums
 from snmjax.models.gated.channels import elementary
 from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
@@ -76,6 +77,11 @@ class Counted(Expert):
   excess_LxJ: np.ndarray
   row_RxS: np.ndarray
   whole_RxK: np.ndarray | None = None
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    width = len(self.statistics)
+    shapes.bind(J=width, K=width + 1, S=width + 2)
+    shapes.fields(excess_LxJ=np.integer, row_RxS=np.integer, whole_RxK=np.integer)
 
   @classmethod
   def of(

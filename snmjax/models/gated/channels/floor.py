@@ -8,6 +8,7 @@ import numpy as np
 from snmjax.host.native import (
   kernel,
 )
+from snmjax.host.shapes import Shapes
 from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
 from snmjax.query.lookups import Finder
 
@@ -23,6 +24,9 @@ class Floor(Expert):
 
   prob_V: np.ndarray
   input_IxC: np.ndarray | None = None
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields()
 
   @property
   def name(self) -> str:

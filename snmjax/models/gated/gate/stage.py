@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from snmjax.host.shapes import Shapes
 from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
 from snmjax.models.gated.gate.weighing import Params, weights, without
 
@@ -27,6 +28,16 @@ class Stage:
   gate: Params | None = None
   usage_K: np.ndarray | None = None
   static_gate: Params | None = None
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.require(self.experts, "experts")
+    shapes.bind(K=self.shape[0])
+    shapes.fields()
+    if self.gate is not None:
+      shapes.require(_sizes(shapes, self.gate) == self.shape, "gate")
+    if self.static_gate is not None:
+      want = tuple(np.count_nonzero(is_kept) for is_kept in self._static_rows)
+      shapes.require(_sizes(shapes, self.static_gate) == want, "static_gate")
 
   @functools.cached_property
   def channel_spans(self) -> list[slice]:
@@ -84,6 +95,16 @@ class Stage:
     if self.gate is None:
       return evidence.live_KxN / evidence.live_KxN.sum(axis=0, dtype=np.float32)
     return weights(self.gate, evidence.input_IxN, evidence.live_KxN)
+
+
+def _sizes(shapes: Shapes, gate: Params) -> tuple[int, int]:
+  """Checks that a gate's layers chain. Returns its numbers of channels and inputs."""
+  layers = [*gate["hidden"], gate["output"]]
+  for depth, (weight, bias) in enumerate(layers):
+    shapes.array(weight, f"H{depth + 1}xH{depth}", name="gate")
+    shapes.array(bias, f"H{depth + 1}x1", name="gate")
+  widths = [shapes.lengths.pop(f"H{depth}") for depth in range(len(layers) + 1)]
+  return widths[-1], widths[0]
 
 
 def _consecutive(lengths: list[int]) -> list[slice]:

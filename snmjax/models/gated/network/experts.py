@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snmjax.host import arrays
+from snmjax.host.shapes import Shapes
 from snmjax.models.gated.channels import floor
 from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
 from snmjax.models.gated.gate import weighing
@@ -73,6 +74,16 @@ class Network(Expert):
 
   name = "network"
   inputs = 2
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(symbol_V=np.integer)
+    shapes.bind(G=lstm.GATES * len(self.params["recurrent"]))
+    for name, axes in ("embedding", "SxD"), ("recurrent", "HxG"), ("query", "HxD"):
+      shapes.array(self.params[name], axes, name=name)
+    for name, width in ("input", "G"), ("classes", "C"):
+      weight, bias = self.params[name]
+      shapes.array(weight, f"Dx{width}", name=name)
+      shapes.array(bias, width, name=name)
 
   @property
   def target_classes(self) -> int:
@@ -166,6 +177,9 @@ class Members(Expert):
 
   name = "network"
   inputs = 2
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(place_V=np.integer)
 
   @classmethod
   def of(
