@@ -64,6 +64,7 @@ def _help(command: ModuleType, values: flags.FlagValues) -> str:
   return "\n".join(lines)
 
 
+@archive.blaming_damage
 def _dispatch(arguments: Sequence[str]) -> None:
   name, *rest = arguments or ["--help"]
   if name in ("help", *options.HELP):
@@ -97,7 +98,7 @@ def main(arguments: Sequence[str]) -> int:
   progress.log.addHandler(handler)
   progress.log.propagate = False
   try:
-    archive.blaming_damage(lambda: _dispatch(arguments))()
+    _dispatch(arguments)
     sys.stdout.flush()
   except BrokenPipeError:  # The reader, such as `head`, has all it wants.
     return 0

@@ -1,6 +1,7 @@
 """The container of models and checkpoints: a checked header, then mapped arrays."""
 
 import contextlib
+import dataclasses
 import functools
 import json
 import math
@@ -239,7 +240,7 @@ def blaming_damage(function: _Function) -> _Function:
   """Makes a function that trips over a damaged array say which file is damaged.
 
   Loading reads no array, so damage may first show as any exception. The files that are
-  then checked are those under its first argument, or with none, all that are open.
+  then checked are those under a dataclass whose method it is, or else all open ones.
   """
 
   @functools.wraps(function)
@@ -249,9 +250,9 @@ def blaming_damage(function: _Function) -> _Function:
     except Error:
       raise
     except _SYMPTOMS:
-      if given:
+      if is_method := given and dataclasses.is_dataclass(given[0]):
         verify_under(given[0])
-      for data in () if given else list(_unverified):
+      for data in () if is_method else list(_unverified):
         _verify_mapping(data)
       raise
 

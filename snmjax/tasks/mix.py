@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snmjax.errors import Error
+from snmjax.files import archive
 from snmjax.host import parallel
 from snmjax.models.bundle import Bundle
 from snmjax.models.mixture import weighting
@@ -19,6 +20,7 @@ from snmjax.text.tokenizer import Tokenizer
 from snmjax.text.vocabulary import Vocabulary
 
 
+@archive.blaming_damage
 def mix(
   named: Sequence[tuple[str, Bundle]], source: sources.Source, pieces: bool = False
 ) -> Bundle:

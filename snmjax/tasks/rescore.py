@@ -11,6 +11,7 @@ import numpy as np
 
 from snmjax import errors, progress
 from snmjax.errors import Error
+from snmjax.files import archive
 from snmjax.formats import loading
 from snmjax.formats import nbest as nbest_format
 from snmjax.formats.loading import ModelLike
@@ -56,6 +57,7 @@ class Rescoring(NamedTuple):
   report: Report | None
 
 
+@archive.blaming_damage
 def rescore(
   models: ModelLike | Sequence[ModelLike],
   nbest: str | os.PathLike,

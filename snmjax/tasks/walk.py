@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from snmjax import progress
+from snmjax.files import archive
 from snmjax.models.bundle import Bundle
 from snmjax.query import calls
 from snmjax.query.calls import CLOSES, EACH, IS_NORMAL, IS_ONE_WORD, OPENS
@@ -74,6 +75,7 @@ class Walker:
       return self._run(state, self._tokens_of(state, text), IS_NORMAL)
     return self._run(state, self._tokenizer.cut(text), mode | IS_NORMAL)
 
+  @archive.blaming_damage
   def _run_in_numpy(
     self, state: AnyState, tokens: bytes, mode: int, each: bytearray | None = None
   ) -> Step:

@@ -103,7 +103,10 @@ class Vocabulary:
         "This model can score text, but cannot name a word: it comes from a KenLM "
         "binary that lists none. Build that again from its ARPA file, without -v."
       )
-    return self.spelling_B.tobytes().decode(errors="replace").split("\n")[:-1]
+    words = self.spelling_B.tobytes().decode(errors="replace").split("\n")[:-1]
+    if len(words) != self.size:
+      raise Error("The model's list of words is damaged. Copy its file again.")
+    return words
 
   @functools.cached_property
   def _alphabetical(self) -> tuple[list[str], np.ndarray]:

@@ -115,7 +115,8 @@ class Gated(base.Scorer):
 
   @functools.cached_property
   def _class_counts(self) -> dict[int, int]:
-    return {count: int(class_V.max()) + 1 for count, class_V in self.classes.items()}
+    # A damaged file must not ask for more than there can be.
+    return {k: min(int(class_V.max()), k) + 1 for k, class_V in self.classes.items()}
 
   def observe(self, text: Text, span: range) -> list[Evidence]:
     """Returns each stage's evidence on some events."""
