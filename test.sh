@@ -44,12 +44,14 @@ install_kenlm() {
     python -c "import kenlm; kenlm.Model"
 }
 
-# pyctcdecode needs an older NumPy, and so an environment of its own.
+# pyctcdecode needs an older NumPy, and so an environment of its own. Those are our lowest
+# versions, so a part of the family matrix runs there too.
 test_ctc() {
   install_wheel .venv-ctc test-ctc
   [[ -n $warning ]] || install_kenlm
   cd "$scratch/outside"
-  pytest --quiet -p no:cacheprovider --basetemp="$scratch/ctc" tests/pyctcdecode_test.py
+  pytest --quiet -p no:cacheprovider --basetemp="$scratch/ctc" -m lowest \
+    tests/pyctcdecode_test.py tests/matrix_test.py
 }
 
 beside build_kenlm

@@ -1,4 +1,4 @@
-"""The quick tier, and a cache of compiled JAX steps."""
+"""The quick tier, that of the lowest versions, and a cache of compiled JAX steps."""
 
 import os
 import re
@@ -20,6 +20,13 @@ QUICK = (
   r"matrix_test.py.*\b(kn5|snm5)\b",
   r"perplexity_test.py.*\b(gated|glm5|kn5|maxent5|plre3|snm5)\b",
 )
+# What also runs under the lowest versions: a config of each family, and the network.
+LOWEST = (
+  "^tests/pyctcdecode_test.py",
+  r"matrix_test.py.*\[(class3|gated|gated_large|glm5|kn5|maxent5|plre3|snm5)-"
+  "(sums_to_one|survives|mixes|rescores|is_pruned)",
+  r"matrix_test.py.*\[gated-needs_no_heldout",
+)
 
 
 def pytest_configure(config):
@@ -34,5 +41,6 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
   for item in items:
-    if any(re.search(pattern, item.nodeid) for pattern in QUICK):
-      item.add_marker("quick")
+    for marker, patterns in ("quick", QUICK), ("lowest", LOWEST):
+      if any(re.search(pattern, item.nodeid) for pattern in patterns):
+        item.add_marker(marker)
