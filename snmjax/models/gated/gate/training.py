@@ -17,6 +17,7 @@ from snmjax.models.gated.channels.expert import Evidence
 from snmjax.models.gated.gate import weighing
 from snmjax.runtime import devices
 
+_BIAS = 0.01  # Keeps the hidden units alive if no input varies.
 _STEPS_AT_ONCE = 32
 _LEAST_STEPS = 64  # In an epoch. A short text gets smaller batches, not fewer steps.
 
@@ -26,7 +27,7 @@ def _init(
 ) -> weighing.Params:
   sizes = [len(evidence.input_IxN), *widths]
   hidden = [
-    [rng.normal(0, max(before, 1) ** -0.5, (after, before)), np.zeros((after, 1))]
+    [rng.normal(0, max(before, 1) ** -0.5, (after, before)), np.full((after, 1), _BIAS)]
     for before, after in itertools.pairwise(sizes)
   ]
   channels = len(evidence.prob_KxN)  # They start with equal weights.
