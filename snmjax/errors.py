@@ -21,6 +21,10 @@ class MissingExtension(Error):
   """A model needs a family or a kind of channel that is not registered."""
 
 
+class NotUtf8(Error):
+  """An ARPA file's words are in another encoding, which was not named."""
+
+
 class Terminated(BaseException):
   """SIGTERM. Unlike Ctrl-C, it leaves a run's checkpoints for the next one."""
 

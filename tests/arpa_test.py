@@ -15,6 +15,7 @@ import pytest
 from hypothesis import strategies
 
 import snmjax
+from snmjax import kenlm
 from snmjax.cli import main
 from snmjax.files import archive
 from snmjax.text import streams
@@ -160,6 +161,17 @@ def test_another_encoding_must_be_named(folder):
     snmjax.load(path)
   got = snmjax.load(path, encoding="latin-1").score(SENTENCES)
   np.testing.assert_allclose(got, WANT, atol=1e-6)
+
+
+def test_words_may_stay_bytes_as_in_kenlm(folder, capsys):
+  path, lines = written(folder, SMALL.encode("latin-1")), "\n".join([*SENTENCES, ""])
+  got = list(map(kenlm.Model(path).score, lines.encode("latin-1").splitlines()))
+  np.testing.assert_allclose(got, WANT, atol=1e-6)
+  out, text = folder / "bytes.snm", written(folder, lines.encode("latin-1"), "text")
+  assert not main.main(
+    ["export", f"--model={path}", "--encoding=bytes", f"--out={out}"]
+  )
+  np.testing.assert_allclose(snmjax.load(out).score(text), WANT, atol=1e-6)
 
 
 @pytest.mark.parametrize("word", ["a\xa0b", "a\x0cb", "cafe\u0301", "\ufeffa"])

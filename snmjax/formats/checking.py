@@ -69,7 +69,7 @@ def check(tree: Any) -> set[int]:
   if not hasattr(tree, "__dataclass_fields__"):
     return set()
   shapes = Shapes(tree, {})
-  for name, hint in _annotations(type(tree)).items():
+  for name, hint in _annotations(tree.__class__).items():
     if not _fits(value := getattr(tree, name), hint):
       shapes.refuse(f"{name} has the wrong type")
     if words := check(value):

@@ -91,8 +91,11 @@ def is_outdated(path: str | os.PathLike) -> bool:
 def _from_arpa(path: str | os.PathLike, encoding: str | None) -> Bundle:
   from snmjax.formats.arpa import reading  # Bundle files open faster without it.
 
+  keeps_bytes = encoding == "bytes"
   try:
-    vocabulary, scorer = reading.read(path, encoding)
+    vocabulary, scorer = reading.read(
+      path, None if keeps_bytes else encoding, keeps_bytes
+    )
   except Error as error:
     if os.path.isfile(path):
       raise
@@ -100,4 +103,6 @@ def _from_arpa(path: str | os.PathLike, encoding: str | None) -> Bundle:
       f"{error} Only ARPA can be piped: a model file is mapped, so save it to disk."
     ) from None
   settings = config.shared_keys("arpa", len(scorer.levels)).to_dict()
-  return Bundle(settings, Reader(Tokenizer(), vocabulary), scorer, training={})
+  settings["text"]["normalize"] = not keeps_bytes
+  reader = Reader(Tokenizer(keeps_bytes=keeps_bytes), vocabulary)
+  return Bundle(settings, reader, scorer, training={})

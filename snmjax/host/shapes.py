@@ -76,7 +76,7 @@ class Shapes:
     """
     if (table := getattr(self._owner, "table", None)) is not None:
       self.bind(R=len(table.start_R) - 1, L=table.links)
-    for name, axes in _named_axes(type(self._owner)).items():
+    for name, axes in _named_axes(self._owner.__class__).items():
       value, dtype = getattr(self._owner, name), dtypes.get(name, np.float32)
       if value is not None and dtype is not None:
         self.array(value, axes, dtype, name)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from snmjax import api
-from snmjax.errors import Error
+from snmjax import api, progress
+from snmjax.errors import Error, NotUtf8
 from snmjax.files import remote
 from snmjax.kenlm.values import Config, FullScoreReturn, State
 from snmjax.query.calls import CLOSES, EACH, IS_ONE_WORD
@@ -19,6 +19,14 @@ _DECLINED = IndexError, TypeError, ValueError
 
 class LoadError(Error, OSError):
   """A model cannot be read. Scripts written for KenLM catch OSError."""
+
+
+def _loaded(path: str) -> api.Model:
+  try:
+    return api.load(path)
+  except NotUtf8:
+    progress.log.warning("%s is not UTF-8, so give its words as bytes.", path)
+    return api.load(path, encoding="bytes")
 
 
 class Model:
@@ -39,7 +47,7 @@ class Model:
       is_url = remote.is_url(os.fsdecode(path))
       self.path = os.fsencode(path if is_url else os.path.abspath(path))
       try:
-        self.model = api.load(os.fsdecode(path))
+        self.model = _loaded(os.fsdecode(path))
       except Error as error:
         raise LoadError(str(error)) from error
     self.order: int = self.model.config["order"]

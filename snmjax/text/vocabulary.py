@@ -40,7 +40,8 @@ class Vocabulary:
     shapes.fields(spelling_B=np.uint8, slot_Sx2=np.uint64)
     shapes.bind(V=self.size)
     slots, least = len(self.slot_Sx2), 2 if self.eos_id is None else 1
-    shapes.require(least <= self.size <= len(self.spelling_B) // 2, "size")
+    is_spelled = 2 * self.size <= len(self.spelling_B) or not self.is_listed
+    shapes.require(self.size >= least and is_spelled, "size")
     shapes.require(slots >= self.size and slots.bit_count() == 1, "slot_Sx2")
     shapes.require(0 <= (self.eos_id or 0) < self.size, "eos_id")
 
@@ -145,4 +146,5 @@ class Vocabulary:
 
   def ids(self, words: Iterable[str]) -> np.ndarray:
     """Returns the id of each word, which holds no whitespace, or -1."""
-    return self.find_tokens(scanner.scan("\n".join([*words, ""]).encode()))
+    spelling = "\n".join([*words, ""]).encode(errors="surrogateescape")
+    return self.find_tokens(scanner.scan(spelling))

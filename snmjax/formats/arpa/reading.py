@@ -30,7 +30,7 @@ _PROBLEMS = {
 
 
 def read(
-  path: str | os.PathLike, encoding: str | None = None
+  path: str | os.PathLike, encoding: str | None = None, keeps_bytes: bool = False
 ) -> tuple[Vocabulary, Backoff]:
   """Returns the model in a file or a pipe, compressed or not."""
   source = sources.File(path, encoding)
@@ -38,7 +38,7 @@ def read(
   blocks = list(outline.section(1)) or [Block(b"", source.name, 1)]
   block = blocks[0]._replace(data=b"".join(block.data for block in blocks))
   outline.check_count(1, len(lines.parse(block, 1).line_N))
-  known = words.from_unigrams(block)
+  known = words.from_unigrams(block, keeps_bytes)
   orders = [[_unigrams(block, known)]]
   for order in range(2, len(outline.counts) + 1):
     parse = functools.partial(_ngrams, order=order, known=known)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snmjax import progress
-from snmjax.errors import Error
+from snmjax.errors import NotUtf8
 from snmjax.formats.arpa import lines
 from snmjax.host import arrays, hashing
 from snmjax.text import scanner
@@ -32,7 +32,7 @@ class Words(NamedTuple):
     return word_M.reshape(key_NxK.shape)
 
 
-def from_unigrams(block: Block) -> Words:
+def from_unigrams(block: Block, keeps_bytes: bool = False) -> Words:
   """Numbers the words of the first section in their order, after the reserved ones."""
   unigrams = lines.parse(block, 1)
   key_N = unigrams.key_NxK[:, 0]
@@ -58,7 +58,7 @@ def from_unigrams(block: Block) -> Words:
   byte_B = np.frombuffer(block.data, np.uint8)
   tokens = scanner.Scan(byte_B, unigrams.edge_Nx2, key_N, unigrams.line_N)
   spelling = RESERVED + tokens.spell(plain_M)
-  aliases = _aliases(spelling, block, unigrams.line_N[plain_M])
+  aliases = {} if keeps_bytes else _aliases(spelling, block, unigrams.line_N[plain_M])
   key_A = np.concatenate(
     [usual_3[:2], key_N[plain_M], mark_3[:2], _keys_of(list(aliases))]
   )
@@ -102,10 +102,11 @@ def _aliases(spelling: bytes, block: Block, line_M: np.ndarray) -> dict[bytes, i
     elif normal != text:
       aliases[alias] = word
   if 2 * len(undecoded) > foreign:
-    raise Error(
+    raise NotUtf8(
       f"{block.name}, line {block.first_line + line_M[undecoded[0] - 2]}: the word is "
       "not UTF-8. Name the file's encoding, and convert it: snmjax export --model=FILE "
-      "--encoding=latin-1 --out=model.snm (in Python, pass encoding= to load)."
+      "--encoding=latin-1 --out=model.snm (in Python, pass encoding= to load). "
+      "With --encoding=bytes, words stay bytes, as in KenLM."
     )
   if lost := sorted(lost + undecoded):
     progress.log.warning(

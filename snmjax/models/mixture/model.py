@@ -137,7 +137,7 @@ class Mixture(base.Scorer):
   perplexity: float
 
   def check_shapes(self, shapes: Shapes) -> None:
-    lengths = set(map(len, (self.members, self.weights, self.perplexities)))
+    lengths = {len(self.members), len(self.weights), len(self.perplexities)}
     shapes.require(self.members and len(lengths) == 1, "weights")
 
   @property
