@@ -10,6 +10,7 @@ from snmjax.counts.search import Hits
 from snmjax.formats.kenlm import steps
 from snmjax.formats.kenlm.mapped import Mapped
 from snmjax.host import parallel
+from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
 from snmjax.query.program import Program
 from snmjax.text.events import BOUNDARY, Text
@@ -23,6 +24,10 @@ class Binary(base.Scorer):
 
   byte_B: np.ndarray
   name: str
+
+  def check_shapes(self, shapes: Shapes) -> None:
+    shapes.fields(byte_B=np.uint8)
+    shapes.bind(V=self.size)
 
   @functools.cached_property
   def file(self) -> Mapped:
