@@ -119,6 +119,16 @@ def test_many_files_are_scored_in_order(client, files, capsys, is_shared):
   assert sum(tasks_run(client).values()) - before == 6 * is_shared
 
 
+def test_workers_write_the_files_that_they_score(client, files, capsys, tmp_path):
+  before = sum(tasks_run(client).values())
+  flags = [*files, f"--cluster={client.scheduler.address}", "--out=scores"]
+  for _ in range(2):  # The second run finds them all finished.
+    assert output(capsys, "score", *flags) == ""
+    assert sum(tasks_run(client).values()) - before == 3
+  written = "".join((tmp_path / "scores" / name).read_text() for name in "abc")
+  assert written == output(capsys, "score", *files)
+
+
 def test_what_a_worker_says_reaches_the_user(client, files, capsys, tmp_path):
   (tmp_path / "records").write_text('{"text": "w1"}\n{oops\n')
   flags = ["score", files[0], f"--cluster={client.scheduler.address}", "--field=text"]

@@ -132,8 +132,16 @@ def test_a_file_is_filtered_into_its_own_form(name, score, perplexities, monkeyp
 
 
 def test_data_in_memory_is_read_by_its_column(perplexities):
-  for data in ROWS, iter(ROWS), TABLE, TABLE.to_pydict(), {"text": TABLE["text"]}:
+  for data in (
+    ROWS,
+    iter(ROWS),
+    TABLE,
+    TABLE.to_reader(),
+    TABLE.to_pydict(),
+    {"text": TABLE["text"]},
+  ):
     assert documents(data) == TEXTS
+  assert len(helpers.trained("kn5").score(TABLE["text"])) == len(TEXTS)
   records = snmjax.Records({"text": [None, *TEXTS]}, skip_bad=True)
   got = helpers.trained("kn5").score_documents(records).perplexity
   np.testing.assert_allclose(got, [np.inf, *perplexities])
@@ -153,6 +161,8 @@ def test_frames_and_data_sets_are_records_and_no_lines(library):
       documents(module.DatasetDict(train=data), "a.b")
   else:
     data = module.DataFrame(rows)
+  if library == "polars":
+    assert documents(data.lazy(), "a.b") == TEXTS
   assert documents(data, "a.b") == TEXTS
   with pytest.raises(snmjax.Error, match=r"snmjax\.Records"):
     snmjax.train(data)

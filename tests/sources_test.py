@@ -58,6 +58,7 @@ NAMES = {
   "path of a folder": lambda: pathlib.Path("parts"),
   "list": lambda: ["parts/a.txt", "parts/b/1.txt"],
   "globs": lambda: ("parts/*.txt", "parts/b/[01].txt"),
+  "glob of every depth": lambda: "parts/**/*.txt",
   "set": lambda: {"parts/b/1.txt", "parts/a.txt"},
   "generator": lambda: (pathlib.Path("parts", name) for name in ("a.txt", "b/1.txt")),
   "folder at a URL": lambda: "memory://parts/",
@@ -94,7 +95,7 @@ def test_texts_are_named_alike_in_every_command(run, folder):
     assert "in 20 sentences" in run(f"{command}=parts --out=new")[1]
     assert "an input" in run(f"{command}=parts --out=parts/a.txt", 1)[1]
   mix = "mix --model=m --model=new --out=mixed --heldout"
-  assert run(f"{mix}=parts")[0] == run(f"{mix}=whole")[0]
+  assert run(f"{mix}=parts/a.txt --heldout=parts/b/1*")[0] == run(f"{mix}=whole")[0]
   assert "no such file" in run("eval --model=m --text=parts/*.gz", 1)[1]
   assert "is empty" in run("eval --model=m --text=parts/b/0*", 1)[1]
 

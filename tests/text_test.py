@@ -192,7 +192,8 @@ def test_a_long_line_is_read_in_parts_as_it_is_whole(name, file_of, monkeypatch)
   want = reading.passage(block).text
   monkeypatch.setattr(streams, "BLOCK_BYTES", 101)
   monkeypatch.setattr(streams, "PART_BYTES", 300)
-  for source in file_of(block.data), sources.Lines(lines):
+  lenient = sources.File(file_of(block.data).path, errors="skip")
+  for source in file_of(block.data), sources.Lines(lines), *[lenient] * (" " in line):
     assert max(len(part.text) for part in reading.passages(source)) < len(want) / 6
     np.testing.assert_equal(vars(reading.read(source)), vars(want))
 

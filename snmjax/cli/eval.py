@@ -99,7 +99,6 @@ def run(values: flags.FlagValues) -> None:
     raise Error(f"--model is given {len(values.model)} times; eval takes one or two.")
   if len(values.model) == 2 and values.cluster:
     raise Error("Two models are compared with no --cluster. Evaluate each one alone.")
-  resources.check_stdin_once(values.text)
   texts, details = records.inputs(values, values.text), values.details
   resources.share(values, texts)
   model, *others = (options.for_text(values, api.load(path)) for path in values.model)

@@ -35,7 +35,7 @@ def define(values: flags.FlagValues) -> None:
     values, "out", "The model file to write: in back-off form, or upgraded."
   )
   text = "Text whose n-grams an approximation lists: best, the training text."
-  options.string(values, "text", text)
+  options.repeatable(values, "text", f"{text} Repeatable.")
   text = "The order of an approximation; by default the model's, up to 5."
   options.integer(values, "order", text, Settings.order)
   options.integer(
@@ -55,7 +55,7 @@ def run(values: flags.FlagValues) -> None:
   if values.arpa is None and values.out is None:
     raise Error("export needs --arpa, --out or both. See `snmjax export --help`.")
   settings = Settings(values.order, values.contexts, values.threshold)
-  files = records.inputs(values, [values.text] if values.text else [])
+  files = records.inputs(values, filter(None, values.text))
   inputs = [values.model, *records.paths(files)]
   is_both = values.arpa not in (None, "-") and values.out is not None
   if is_both and remote.identity(values.arpa) == remote.identity(values.out):

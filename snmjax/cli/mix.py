@@ -11,7 +11,8 @@ from snmjax.cli import options, records, report
 
 def define(values: flags.FlagValues) -> None:
   options.model(values, "Give two or more.")
-  options.required(values, "heldout", "Text like that to be scored, new to the models.")
+  text = "Text like that to be scored, new to the models. Repeatable."
+  options.required(values, "heldout", text, many=True)
   options.out(values)
   records.define(values)
   options.encoding(values)
@@ -19,7 +20,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  files = records.inputs(values, [values.heldout])
+  files = records.inputs(values, values.heldout)
   inputs = [*records.paths(files), *options.foreign(values.model)]
   options.check_model_output(values.out, inputs)
   model = api.mix(values.model, files, pieces=values.pieces)

@@ -1,6 +1,6 @@
 """The flags that say how a command's texts are read: as plain text, or as records."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import cast
 
 from absl import flags
@@ -27,7 +27,7 @@ def define(values: flags.FlagValues) -> None:
   options.pieces(values)
 
 
-def inputs(values: flags.FlagValues, paths: Sequence[str]) -> list[Input]:
+def inputs(values: flags.FlagValues, paths: Iterable[str]) -> list[Input]:
   """Returns each file that some paths, folders and globs mean."""
   if values.field is None and values.skip_bad:
     raise Error(
@@ -43,6 +43,7 @@ def inputs(values: flags.FlagValues, paths: Sequence[str]) -> list[Input]:
     else:
       settings = values.field, values.encoding, values.skip_bad, values.errors
       found += Records(path, *settings).members
+  sources.check_stdin_once([file.path for file in found])
   return found
 
 

@@ -40,11 +40,6 @@ def cluster_if_any(values: flags.FlagValues) -> contextlib.AbstractContextManage
   )
 
 
-def check_stdin_once(paths: Sequence[str]) -> None:
-  if paths.count("-") > 1:
-    raise Error("Standard input can be read only once. Give the other text as a file.")
-
-
 def share(values: flags.FlagValues, files: Sequence[Input]) -> None:
   """Gives some texts the paths by which any workers will open them."""
   for file in files if values.cluster else ():

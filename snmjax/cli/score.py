@@ -129,7 +129,6 @@ def _check(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
   _check(values)
-  resources.check_stdin_once(values.text)
   files = records.inputs(values, values.text or ["-"])
   model = options.for_text(values, api.load(values.model))
   stdout.check_apart([values.model, *records.paths(files)])
@@ -151,7 +150,7 @@ def run(values: flags.FlagValues) -> None:
   with resources.cluster_if_any(values) as run:
     if values.out is not None:
       written = sum(1 for _ in run.imap_or_map(job.write, left))
-      progress.log.info("Wrote %d files into %s.", written, values.out)
+      progress.log.info("Files written into %s: %d.", values.out, written)
       return
     output = functools.partial(job.printed, len(files) == 1)
     here = itertools.chain.from_iterable(map(output, files))

@@ -11,16 +11,17 @@ from snmjax import api, config
 from snmjax.cli import options, records, resources
 from snmjax.files import remote
 from snmjax.models import settings as model_settings
+from snmjax.text import sources
 
 
 def define(values: flags.FlagValues) -> None:
   options.required(values, "train", options.TEXTS, many=True)
   options.out(values)
-  options.string(
+  options.repeatable(
     values,
     "heldout",
     "Text like that to be scored. Without it, a model that needs some sets blocks of "
-    "the training text aside.",
+    "the training text aside. Repeatable.",
   )
   options.config(values, config.names(), config.DEFAULT)
   records.define(values)
@@ -36,10 +37,10 @@ def describe(name: str) -> str:
 
 
 def run(values: flags.FlagValues) -> None:
-  resources.check_stdin_once([*values.train, values.heldout])
+  sources.check_stdin_once([*values.train, *values.heldout])
   settings = model_settings.resolve(values.config, options.overrides(values))
   files = records.inputs(values, values.train)
-  heldout = records.inputs(values, [values.heldout]) if values.heldout else None
+  heldout = records.inputs(values, filter(None, values.heldout)) or None
   inputs = records.paths([*files, *(heldout or [])])
   named = values.config, settings.text.vocab_file, settings.text.tokenizer
   inputs += [path for path in named if path and remote.is_file(path)]

@@ -6,7 +6,7 @@ snmjax update --model=model.snm --train=more.txt --out=updated.snm
 from absl import flags
 
 from snmjax import api
-from snmjax.cli import options, records, resources
+from snmjax.cli import options, records
 from snmjax.tasks import update
 
 
@@ -19,7 +19,6 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-  resources.check_stdin_once(values.train)
   files = records.inputs(values, values.train)
   inputs = [*records.paths(files), *options.foreign([values.model])]
   options.check_model_output(values.out, inputs)

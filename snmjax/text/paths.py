@@ -69,6 +69,12 @@ def _on_disk(path: str) -> list[Found] | None:
   else:
     return None
   files = {file for match in matches for file in _walk(match, frozenset())}
+  if "**" in path:  # Python's glob goes round a circle of links many times.
+    by_length = sorted(files, key=lambda file: (len(file), file), reverse=True)
+    places = (os.path.split(file) for file in by_length)
+    files = {
+      *{(os.path.realpath(d), n): os.path.join(d, n) for d, n in places}.values()
+    }
   found = [Found(file, os.path.relpath(file, root or os.curdir)) for file in files]
   found = [file for file in found if _is_shown(file.relative)]
   for file in found:

@@ -121,6 +121,8 @@ def column_names(data: Any) -> list[Any] | None:
   """Returns those of a dict, a data frame, a table or a data set."""
   if isinstance(data, Mapping):
     return list(data)
+  if hasattr(type(data), "collect_schema"):  # Polars warns if asked otherwise.
+    return data.collect_schema().names()
   for attribute in ("column_names", "columns"):
     if hasattr(type(data), attribute):
       names = getattr(data, attribute)
@@ -148,6 +150,8 @@ class Lines:
     self, lines: Iterable[str], name: str = "the given text", errors: str = "strict"
   ) -> None:
     require_lines(lines)
+    if hasattr(lines, "to_pylist"):  # Arrow's arrays yield scalars of its own.
+      lines = lines.to_pylist()
     self.lines, self.name, self.errors = lines, name, errors
 
   def blocks(self) -> Iterable[Block]:
@@ -219,9 +223,13 @@ def as_sources(
   names, lines = names_or_lines(text)
   if names is None:
     return [Lines(lines, errors=errors)]
+  check_stdin_once(names)
+  return [source for name in names for source in as_sources(name, encoding, errors)]
+
+
+def check_stdin_once(names: Sequence[Any]) -> None:
   if names.count("-") > 1:
     raise Error("Standard input can be read only once. Give the other text as a file.")
-  return [source for name in names for source in as_sources(name, encoding, errors)]
 
 
 def as_source(

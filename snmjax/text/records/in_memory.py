@@ -12,8 +12,10 @@ _DATA_SET_BATCH = 256
 
 
 def read(data: Any, field: str, name: str) -> Iterator[Rows]:
-  if hasattr(data, "to_batches") and hasattr(data, "schema"):
+  if hasattr(type(data), "to_batches"):
     return columnar.batch_rows(data.to_batches(), field, name)
+  if hasattr(type(data), "read_next_batch"):
+    return columnar.batch_rows(data, field, name)
   return _grouped(_values(data, field, name))
 
 
@@ -28,6 +30,8 @@ def _values(data: Any, field: str, name: str) -> Iterable[Any]:
   if is_data_set:
     batches = data.select_columns([key]).with_format(None).iter(_DATA_SET_BATCH)
     column: Any = (value for batch in batches for value in batch[key])
+  elif hasattr(type(data), "collect"):  # A lazy frame.
+    column = data.select(key).collect()[key]
   else:
     column = data[key]
   is_flat = isinstance(column, Iterable) and sources.column_names(column) is None

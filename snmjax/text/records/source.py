@@ -115,7 +115,10 @@ class Shard:
     if isinstance(text, Bad):
       return text, dirt
     if not isinstance(text, str):
-      return Bad(f"the field {self.field} is not a string. Put the text there."), dirt
+      kind = "null, and not" if text is None else "not"
+      return Bad(
+        f"the field {self.field} is {kind} a string. Put the text there."
+      ), dirt
     found = sentences(text)
     if len(text) >= _SHORT:
       short = [cleaning.shortened(line, b"<unk>") for line in found]
@@ -172,7 +175,7 @@ def _files(path: str | os.PathLike) -> list[paths.Found]:
 def _names_or_data(source: Any) -> tuple[list[Any], Any]:
   if isinstance(source, str | os.PathLike):
     return [source], None
-  if sources.column_names(source) is not None or hasattr(source, "to_batches"):
+  if sources.column_names(source) is not None or hasattr(type(source), "schema"):
     return [], source
   if isinstance(source, list | tuple) and source and isinstance(source[0], str):
     return list(source), None
