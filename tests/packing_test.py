@@ -60,11 +60,15 @@ def test_records_give_back_their_fields(widths, data):
   count = data.draw(st.integers(1, 70))
   rng = np.random.default_rng(count)
   fields = [rng.integers(0, 2**width, count) for width in widths]
-  byte_B, offset = columns.interleaved(fields, widths), 0
-  for value_N, width in zip(fields, widths, strict=True):
-    column = columns.PackedColumn(byte_B, count, sum(widths), offset, width, "int64")
-    np.testing.assert_array_equal(column[:], value_N)
-    offset += width
+  byte_B = np.zeros(sum(widths) * count // 64 * 8 + 16, np.uint8)
+  packed = [
+    columns.PackedColumn(byte_B, count, sum(widths), sum(widths[:at]), width, "int64")
+    for at, width in enumerate(widths)
+  ]
+  for column, value_N in zip(packed, fields, strict=True):
+    columns.deposit(column, count // 2, value_N[count // 2 :])
+    columns.deposit(column, 0, value_N[: count // 2])
+  np.testing.assert_array_equal([column[:] for column in packed], fields)
 
 
 @pytest.mark.parametrize("name", ["kn5", "snm5", "gated"])

@@ -7,6 +7,7 @@ values that repeat by their numbers in a dictionary.
 """
 
 import dataclasses
+import itertools
 import operator
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snmjax.counts import table as tables
+from snmjax.counts import trie
 from snmjax.counts.table import LinkTable, Searchable
 from snmjax.counts.trie import TrieTable
 from snmjax.features import fingerprints
@@ -23,8 +25,8 @@ from snmjax.host.columns import BLOCK_BITS, PackedColumn
 from snmjax.runtime import piecewise
 from snmjax.runtime.run import Run
 
-_PIECE = 1 << 14  # A multiple of 8, so that pieces of records are whole bytes.
-_UNQUERIED = "count_L"  # Only `update` reads it, so it stays out of the records.
+_PIECE = 1 << 16
+_UNQUERIED = "count_L"  # Only `update` reads it, so it keeps its plain form and order.
 
 
 class _Coded(NamedTuple):
@@ -70,7 +72,7 @@ def _columns(sheet: Any, length: str) -> dict[str, Any]:
   """Returns a sheet's columns for its links, "L", or for its rows, "R"."""
   names = (field.name for field in dataclasses.fields(sheet))
   found = {n: getattr(sheet, n) for n in names if re.search(f"_{length}(x.)?$", n)}
-  return {name: column for name, column in found.items() if column is not None}
+  return {n: c for n, c in found.items() if c is not None and n != _UNQUERIED}
 
 
 def _dictionary(run: Run, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +88,7 @@ def _dictionary(run: Run, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return local_N, key_N[first_U], part[first_U]
 
   def codes() -> Iterator[np.ndarray]:
-    parts = [column[at : at + 4 * _PIECE] for at in range(0, len(column), 4 * _PIECE)]
+    parts = [column[at : at + _PIECE] for at in range(0, len(column), _PIECE)]
     zero = np.zeros((1, *column.shape[1:]), column.dtype)
     for local_N, key_U, entry_U in parallel.imap(keyed, [zero, *parts]):
       code_U, new_M = numbering.add(key_U)
@@ -131,104 +133,92 @@ def _starts(run: Run, start_R: np.ndarray, is_compact: bool) -> _Coded:
   return _Coded(code_R, width, start_R.dtype.name, None, arrays.narrow(base_B), wide_W)
 
 
-def _records(run: Run, fields: dict[str, _Coded]) -> dict[str, Any]:
-  """Interleaves columns. One that is shorter than the others ends in zeros."""
-  count = max((len(field.code_N) for field in fields.values()), default=0)
-  widths = [field.width for field in fields.values()]
-
-  def piece(at: int) -> np.ndarray:
-    parts = [field.code_N[at : at + 4 * _PIECE] for field in fields.values()]
-    return columns.interleaved(parts, widths)
-
-  pieces = parallel.imap(piece, range(0, count, 4 * _PIECE))
-  byte_B = arrays.frozen(
-    run.concatenate(pieces, np.uint8, sum(widths) * count // 8 + 8)
-  )
-  offsets = arrays.offsets(np.array(widths)).tolist()
+def _blank(run: Run, fields: dict[str, _Coded], count: int) -> dict[str, PackedColumn]:
+  """Returns columns of zeros that share records, with a spare record at the end."""
+  *offsets, stride = itertools.accumulate((f.width for f in fields.values()), initial=0)
+  byte_B = run.zeros(stride * (count + 1) // 64 + 2, np.uint64).view(np.uint8)
   return {
-    name: PackedColumn(byte_B, len(field.code_N), offsets[-1], offset, *field[1:])
-    for (name, field), offset in zip(fields.items(), offsets, strict=False)
+    name: PackedColumn(byte_B, count + (name == "start_R"), stride, offset, *field[1:])
+    for (name, field), offset in zip(fields.items(), offsets, strict=True)
   }
+
+
+def _records(run: Run, fields: dict[str, _Coded], count: int) -> dict[str, Any]:
+  """Interleaves columns."""
+  record = _blank(run, fields, count)
+  for at in range(0, count + 1, _PIECE):
+    for name, field in fields.items():
+      columns.deposit(record[name], at, field.code_N[at : at + _PIECE])
+  return record
 
 
 def _words(run: Run, word_L: np.ndarray, is_compact: bool) -> dict[str, Any]:
-  if is_compact:
-    return {**_records(run, {"word_L": _coded(run, word_L, True)}), "guide_G": None}
-  return {"word_L": word_L, "guide_G": tables.guide_of(run, word_L)}
+  if not is_compact:
+    return {"word_L": word_L, "guide_G": tables.guide_of(run, word_L)}
+  coded = {"word_L": _coded(run, word_L, True)}
+  return _records(run, coded, len(word_L)) | {"guide_G": None}
 
 
 def _split(run: Run, sheet: Any, length: str, is_compact: bool) -> dict[str, _Coded]:
-  found = _columns(sheet, length)
-  return {
-    n: _coded(run, column, is_compact) for n, column in found.items() if n != _UNQUERIED
-  }
+  return {n: _coded(run, c, is_compact) for n, c in _columns(sheet, length).items()}
 
 
 def _hashed(run: Run, sheet: Any, is_compact: bool) -> Any:
   table = sheet.table
   starts = {"start_R": _starts(run, table.start_R, is_compact)}
-  by_row = _records(run, starts | _split(run, sheet, "R", is_compact))
+  by_row = _records(run, starts | _split(run, sheet, "R", is_compact), table.rows)
   words = _words(run, table.word_L, True) if is_compact else {}
   table = dataclasses.replace(table, start_R=by_row.pop("start_R"), **words)
-  by_link = _records(run, _split(run, sheet, "L", is_compact))
+  by_link = _records(run, _split(run, sheet, "L", is_compact), table.links)
   return dataclasses.replace(sheet, table=table, **by_row, **by_link)
 
 
-class _Tier(NamedTuple):
-  """One order of a trie: its sheet, and its columns in the trie's order."""
+def _trie_rows(run: Run, sheet: Any, is_compact: bool) -> dict[str, _Coded]:
+  """Returns what a table's rows add to the records of the order below."""
+  fields, start_R = _split(run, sheet, "R", is_compact), sheet.table.start_R
+  if np.any(start_R[1:] == start_R[:-1]):
+    fields["is_row_R"] = _coded(run, np.ones(sheet.table.rows, np.uint8), is_compact)
+  if not is_compact:  # Else their width is not known until they are sorted.
+    fields["start_R"] = _coded(run, start_R[-1:], False)
+  return fields
 
-  sheet: Any
-  word_L: np.ndarray
-  by_link: dict[str, _Coded]
-  by_row: dict[str, _Coded]  # With start_R.
 
+def _sort(
+  run: Run,
+  lower: Any,
+  table: LinkTable,
+  by_row: dict[str, _Coded],
+  by_link: dict[str, _Coded],
+  into: dict[str, Any],
+) -> np.ndarray | None:
+  """Copies a table's columns in the order of the n-grams of `lower`.
 
-def _tier(
-  run: Run, sheet: Any, ngram_RxK: np.ndarray, is_top: bool, is_compact: bool
-) -> tuple[_Tier, np.ndarray] | None:
-  """Sorts a table by the lower order's n-grams. Below the top, it spells its own.
-
-  Returns None if one of its rows is none of those n-grams.
+  Returns its targets, or None if one of its rows is none of those n-grams.
   """
-  table, by_row = sheet.table, _split(run, sheet, "R", is_compact)
-  by_link = _split(run, sheet, "L", is_compact)
-  if (count_L := getattr(sheet, _UNQUERIED, None)) is not None:
-    by_link[_UNQUERIED] = _Coded(count_L, 0, "")
 
-  def sort(at: int) -> list[np.ndarray]:
-    context_NxK = ngram_RxK[at : at + _PIECE]
-    row_N = table.find_rows(fingerprints.context_keys(context_NxK))
+  def gathered(span: range) -> tuple[Any, ...]:
+    row_N = table.find_rows(fingerprints.context_keys(trie.ngrams(lower, span)))
     length_N, link_M = table.rows_links(row_N)
-    word_M = table.word_L.take(link_M)
-    ngram_MxK = (
-      np.zeros((0, 1), np.int32) if is_top else _extended(context_NxK, length_N, word_M)
-    )
-    of_rows = (arrays.gather(field.code_N, row_N) for field in by_row.values())
-    of_links = (field.code_N.take(link_M) for field in by_link.values())
-    return [row_N >= 0, arrays.narrow(length_N), word_M, ngram_MxK, *of_rows, *of_links]
+    of_rows = {
+      n: arrays.gather(f.code_N, row_N) for n, f in by_row.items() if n != "start_R"
+    }
+    of_links = {name: field.code_N.take(link_M) for name, field in by_link.items()}
+    found = np.count_nonzero(row_N >= 0)
+    return found, np.cumsum(length_N), table.word_L.take(link_M), of_rows, of_links
 
-  dtypes = [field.code_N.dtype for field in (*by_row.values(), *by_link.values())]
-  is_row_R, length_R, word_L, ngram_LxK, *codes = run.columns(
-    parallel.imap(sort, range(0, max(len(ngram_RxK), 1), _PIECE)),
-    *(bool, np.uint8, np.int32, np.int32, *dtypes),
-    most=max(table.links * (ngram_RxK.shape[1] + 1), len(ngram_RxK)),
-  )
-  if np.count_nonzero(is_row_R) < table.rows:
-    return None
-  for fields in by_row, by_link:
-    for name, field in fields.items():
-      fields[name] = field._replace(code_N=codes.pop(0))
-  start_R = piecewise.offsets(run, length_R, tables.offset_type_for(table.links))
-  by_row["start_R"] = _starts(run, start_R, is_compact)
-  if np.count_nonzero(length_R) < table.rows:
-    by_row["is_row_R"] = _coded(run, is_row_R.view(np.uint8), is_compact)
-  return _Tier(sheet, word_L, by_link, by_row), ngram_LxK
-
-
-def _extended(
-  context_RxK: np.ndarray, length_R: np.ndarray, word_L: np.ndarray
-) -> np.ndarray:
-  return np.column_stack([np.repeat(context_RxK, length_R, axis=0), word_L])
+  word_L, rows, links = run.empty(table.links, np.int32), 0, 0
+  spans = parallel.spans(range(lower.links), _PIECE)
+  for span, part in zip(spans, parallel.imap(gathered, spans), strict=True):
+    found, stop_N, word_M, of_rows, of_links = part
+    if links + len(word_M) > table.links:  # Two contexts have the same key.
+      return None
+    word_L[links : links + len(word_M)] = word_M
+    columns.deposit(into["start_R"], span.start + 1, links + stop_N)
+    for first, codes in (span.start, of_rows), (links, of_links):
+      for name, code_N in codes.items():
+        columns.deposit(into[name], first, code_N)
+    rows, links = rows + found, links + len(word_M)
+  return arrays.frozen(word_L) if rows == table.rows else None
 
 
 def _trie(run: Run, sheets: Sequence[Any], is_compact: bool) -> Iterator[Any]:
@@ -236,29 +226,30 @@ def _trie(run: Run, sheets: Sequence[Any], is_compact: bool) -> Iterator[Any]:
 
   A link's record also holds the row that it is in the order above.
   """
-  first = sheets[0]
-  tier = _Tier(first, first.table.word_L, _split(run, first, "L", is_compact), {})
-  ngram_LxK, table, own_rows = tier.word_L[:, None], first.table, dict[str, Any]()
-  for order in range(2, len(sheets) + 2):
-    above = None
-    if order <= len(sheets):
-      above = _tier(run, sheets[order - 1], ngram_LxK, order == len(sheets), is_compact)
-    unqueried = tier.by_link.pop(_UNQUERIED, None)
-    record = _records(run, tier.by_link | (above[0].by_row if above else {}))
-    own = {name: record.pop(name) for name in tier.by_link} | own_rows
-    if unqueried:
-      own[_UNQUERIED] = unqueried.code_N
-    yield dataclasses.replace(tier.sheet, table=table, **own)
-    if above is None:
-      return
-    (tier, ngram_LxK), own_rows = above, record
-    table = TrieTable(
-      table,
-      record.pop("start_R"),
-      rows=tier.sheet.table.rows,
-      is_row_R=record.pop("is_row_R", None),
-      **_words(run, tier.word_L, is_compact),
-    )
+  table, above, next_rows = None, dict[str, Any](), dict[str, _Coded]()
+  for sheet, higher in itertools.zip_longest(sheets, sheets[1:]):
+    by_row, by_link = next_rows, _split(run, sheet, "L", is_compact)
+    next_rows = _trie_rows(run, higher, is_compact) if higher else {}
+    record = _blank(run, by_link | next_rows, sheet.table.links)
+    own = above | {name: record.pop(name) for name in by_link}
+    if table is None:
+      table = sheet.table
+      for name, field in by_link.items():
+        columns.deposit(own[name], 0, field.code_N)
+    else:
+      if is_compact:
+        plain = {"start_R": _coded(run, sheet.table.start_R[-1:], False)}
+        own |= _blank(run, plain, table.links)
+      if (word_L := _sort(run, table, sheet.table, by_row, by_link, own)) is None:
+        return
+      start_R = own.pop("start_R")
+      if is_compact:
+        coded = {"start_R": _starts(run, _plain(run, start_R), True)}
+        start_R = _records(run, coded, table.links)["start_R"]
+      found = _words(run, word_L, is_compact) | {"is_row_R": own.pop("is_row_R", None)}
+      table = TrieTable(table, start_R, rows=sheet.table.rows, **found)
+    yield dataclasses.replace(sheet, table=table, **own)
+    above = record
 
 
 def packed(run: Run, tree: Any, chain: Sequence[Any], is_compact: bool = False) -> Any:
@@ -286,40 +277,23 @@ def _plain(run: Run, column: Any, index_N: np.ndarray | None = None) -> np.ndarr
     return arrays.frozen(piecewise.apply(run, column.__getitem__, index_N))
   if isinstance(column, np.ndarray):
     return column
-  starts = range(0, max(len(column), 1), 4 * _PIECE)
-  pieces = parallel.imap(lambda at: column[at : at + 4 * _PIECE], starts)
+  starts = range(0, max(len(column), 1), _PIECE)
+  pieces = parallel.imap(lambda at: column[at : at + _PIECE], starts)
   return arrays.frozen(run.concatenate(pieces, most=column.size))
 
 
 def unpacked(run: Run, tree: Any) -> Any:
   """Undoes `packed`."""
-  spelled: dict[int, np.ndarray] = {}  # The n-grams of a trie's highest order so far.
-
-  def ngrams(table: Any, order: int) -> np.ndarray:
-    if order == 1:
-      return _plain(run, table.word_L)[:, None]
-    if order not in spelled:
-      context_RxK = ngrams(table.lower, order - 1)
-      start_R, word_L = _plain(run, table.start_R), _plain(run, table.word_L)
-
-      def extend(rows: range) -> np.ndarray:
-        start_N = start_R[rows.start : rows.stop + 1]
-        given = np.diff(start_N), word_L[start_N[0] : start_N[-1]]
-        return _extended(context_RxK[rows.start : rows.stop], *given)
-
-      spans = parallel.spans(range(len(context_RxK)), _PIECE) or [range(0)]
-      spelled.clear()
-      spelled[order] = run.concatenate(
-        parallel.imap(extend, spans), most=order * len(word_L)
-      )
-    return spelled[order]
 
   def unpack(sheet: Any) -> Any:
     table, row_R, link_L = sheet.table, None, None
     start_R = _plain(run, table.start_R)
     if isinstance(table, TrieTable):
-      context_RxK = ngrams(table.lower, table.order - 1)
-      key_R = piecewise.apply(run, fingerprints.context_keys, context_RxK)
+      spans = parallel.spans(range(table.lower.links), _PIECE)
+      keys = parallel.imap(
+        lambda span: fingerprints.context_keys(trie.ngrams(table.lower, span)), spans
+      )
+      key_R = run.concatenate(keys, np.uint64, table.lower.links)
       row_R = np.flatnonzero(
         np.diff(start_R) if table.is_row_R is None else table.is_row_R[:]
       )

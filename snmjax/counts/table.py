@@ -55,7 +55,7 @@ class Searchable:
 
     def bounds(row_M: np.ndarray) -> np.ndarray:
       bound_Mx2 = np.empty((len(row_M), 2), np.int64)
-      search.row_bounds(self._link_index, row_M, len(row_M), bound_Mx2)
+      search.row_bounds(self.laid_links, row_M, len(row_M), bound_Mx2)
       return bound_Mx2
 
     row_N = np.ascontiguousarray(row_N, np.int64)
@@ -85,12 +85,12 @@ class Searchable:
     return search.bisect_links, index
 
   @functools.cached_property
-  def _link_index(self) -> Laid:
+  def laid_links(self) -> Laid:
     return laid(search.LinkIndex, self.link_index())
 
   def find_links(self, row_N: np.ndarray, word_N: np.ndarray) -> np.ndarray:
     """Returns the link from each row to its int32 word, or -1. A row may be -1."""
-    routine, *rest = self.link_search(self._link_index)
+    routine, *rest = self.link_search(self.laid_links)
 
     def find(row_M: np.ndarray, word_M: np.ndarray) -> np.ndarray:
       count, link_M = len(row_M), np.empty(len(row_M), np.int64)

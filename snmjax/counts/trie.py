@@ -7,9 +7,12 @@ import dataclasses
 
 import numpy as np
 
+from snmjax.counts.search import LinkIndex
 from snmjax.counts.table import LinkTable, Searchable
 from snmjax.host import arrays
-from snmjax.host.columns import AnyColumn
+from snmjax.host.arguments import I32, I64
+from snmjax.host.columns import AnyColumn, read, read_offset
+from snmjax.host.native import routine
 from snmjax.host.shapes import Shapes
 from snmjax.text.events import BOUNDARY, Text
 
@@ -42,10 +45,6 @@ class TrieTable(Searchable):
       shapes.lengths["R"] = self.lower.links
       shapes.array(self.is_row_R, "R", np.uint8, "is_row_R")
 
-  @property
-  def order(self) -> int:
-    return self.lower.order + 1 if isinstance(self.lower, TrieTable) else 2
-
   def rows_at(self, text: Text, event_N: np.ndarray) -> np.ndarray:
     """Returns the row of each event's context, or -1, by walking up from unigrams."""
     chain = [self.lower]
@@ -59,3 +58,36 @@ class TrieTable(Searchable):
     if self.is_row_R is not None:
       is_row_N = self.is_row_R[row_N] > 0
     return np.where(is_row_N, row_N, -1)
+
+
+def ngrams(table: LinkTable | TrieTable, links: range) -> np.ndarray:
+  """Spells out consecutive links of a trie, oldest word first."""
+  chain = [table]
+  while isinstance(chain[-1], TrieTable):
+    chain.append(chain[-1].lower)
+  link_N = np.arange(links.start, links.stop)
+  word_NxK = np.empty((len(links), len(chain)), np.int32)
+  for place, each in enumerate(chain):
+    column = word_NxK.ravel()[len(chain) - 1 - place :]
+    given = each.laid_links, len(each.start_R) - 1, link_N, len(link_N)
+    _step_down(*given, column, len(chain))
+  return word_NxK
+
+
+@routine
+def _step_down(
+  index: LinkIndex, rows: int, link_N: I64, count: int, word_N: I32, stride: int
+) -> None:
+  """Writes the target of each of some ascending links, and replaces it by its row."""
+  row, length = 0, rows if count else 0
+  while length > 1:
+    half = length >> 1
+    row += half * (read_offset(index.starts, row + half) <= link_N[0])
+    length -= half
+  for i in range(count):
+    word_N[i * stride] = read(index.words, link_N[i])
+    # Nearly every link is in the same row as the last, or in the next.
+    row += (read_offset(index.starts, row + 1) <= link_N[i]) & (row < rows - 1)
+    while read_offset(index.starts, row + 1) <= link_N[i] and row < rows - 1:
+      row += 1
+    link_N[i] = row

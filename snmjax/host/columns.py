@@ -4,7 +4,6 @@ Every read is kept within its array, so a damaged file cannot crash the process.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -203,14 +202,10 @@ def read_link(values: Values, index: Int) -> float:
   return np.float64(as_float(np.int32(read(values.entries, at) & ~index >> 63)))  # type: ignore[return-value]
 
 
-def interleaved(fields: Sequence[np.ndarray], widths: Sequence[int]) -> np.ndarray:
-  """Returns the bytes of N records, given each field's N unsigned values."""
-  stride, count = sum(widths), max(map(len, fields))
-  word_W, offset = np.zeros(stride * count // 64 + 2, np.uint64), 0
-  for value_N, width in zip(fields, widths, strict=True):
-    _deposit(field_of(value_N), len(value_N), stride, offset, word_W)
-    offset += width
-  return word_W.view(np.uint8)[: -(-stride * count // 8)]
+def deposit(column: PackedColumn, first: int, code_N: np.ndarray) -> None:
+  """Writes entries that were zeros. The records are whole words, with one to spare."""
+  bit, word_W = first * column.stride + column.offset, column.byte_B.view(np.uint64)
+  _deposit(field_of(code_N), len(code_N), column.stride, bit, word_W)
 
 
 @routine
