@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from snmjax.counts import search
+from snmjax.features import fingerprints
 from snmjax.host import arrays, paging, parallel
 from snmjax.host.arguments import Laid, laid
 from snmjax.host.columns import NOTHING, AnyColumn, Field, field_of, offsets_of
@@ -173,6 +175,15 @@ class LinkTable(Searchable):
 
     over = self.key_R, self.directory_S
     return paging.read(find, over, 2**64, np.ascontiguousarray(key_N))
+
+  def row_of_each_context(self, sizes: tuple[int, ...]) -> np.ndarray:
+    """Lists 1 + the row of every context of symbols below some sizes, nearest first."""
+    known = vars(self).setdefault("_listed", {})
+    if sizes not in known:
+      symbol_KxN = np.indices(sizes, np.int32).reshape(len(sizes), math.prod(sizes))
+      key_N = fingerprints.context_keys(symbol_KxN[::-1].T)
+      known[sizes] = (self.find_rows(key_N) + 1).astype(np.uint32)
+    return known[sizes]
 
   def links_of(self, row_N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lists every link of some rows. Returns its index into row_N, and the link."""

@@ -28,6 +28,8 @@ I64 = Annotated[Any, Pointee(np.int64)]
 U64 = Annotated[Any, Pointee(np.uint64)]
 F32 = Annotated[Any, Pointee(np.float32)]
 F64 = Annotated[Any, Pointee(np.float64)]
+# An int that is compiled in, so that branches on it vanish. Each value costs a compile.
+Fixed = Annotated[int, bool]
 
 
 class Laid(NamedTuple):
@@ -55,11 +57,20 @@ def spelled(kind: Any) -> str:
   return repr(kind)
 
 
+def fixed_words(kind: Any) -> list[bool]:
+  """Returns whether each word of a function's arguments, or of a type, is `Fixed`."""
+  if type(kind) is Pointee:
+    return [False] * (5 + 2 * kind.axes if kind.axes else 1)
+  if kind in (int, float, bool):
+    return [kind is bool]
+  return [word for field in kinds_of(kind) for word in fixed_words(field)]
+
+
 def laid(annotated: Any, values: Sequence[Any]) -> Laid:
   """Lays out a function's arguments, or a NamedTuple. A pointer may be None."""
   words: list[int] = []
   for kind, value in zip(kinds_of(annotated), values, strict=True):
-    if kind is int:
+    if kind is int or kind is bool:
       words.append(int(value))
     elif kind is float:
       words += struct.unpack("q", struct.pack("d", value))

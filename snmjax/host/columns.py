@@ -8,8 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax.host.arguments import I64, U8, U64
-from snmjax.host.native import Int, as_float, inlined, load_eight, prefetch, routine
+from snmjax.host.arguments import I64, U8, U64, Fixed
+from snmjax.host.native import (
+  Int,
+  address_of,
+  as_float,
+  inlined,
+  load_eight,
+  pointer_at,
+  prefetch,
+  routine,
+)
 from snmjax.host.shapes import Shapes
 
 BLOCK_BITS = 5  # Offsets that share a base.
@@ -17,22 +26,35 @@ _WORD_BYTES = 8
 
 
 class Field(NamedTuple):
-  """Integers of up to 57 bits, one in every `stride` bits."""
+  """Integers of up to 57 bits, one in every `stride` bits or bytes.
+
+  Attributes:
+    byte_B: The records.
+    last: The last byte at which a read may start.
+    stride: In bytes, if there is a `size`.
+    offset: The bits before the first.
+    mask: Those of a value.
+    size: For values that start at whole bytes, how many to load: 1, 2, 4 or 8. Else 0.
+  """
 
   byte_B: U8
-  last: int  # The last byte at which a whole word can be read.
+  last: int
   stride: int
   offset: int
   mask: int
+  size: Fixed
 
 
 def _field(data: np.ndarray, stride: int, offset: int, width: int) -> Field:
   byte_B = np.ascontiguousarray(data).reshape(-1).view(np.uint8)
+  size = 0
+  if stride % 8 == offset % 8 == 0:
+    size = stride // 8 if data.itemsize * 8 == stride else 4 if width <= 32 else 8
+    byte_B, stride, offset = byte_B[offset // 8 :], stride // 8, 0
   if len(byte_B) < _WORD_BYTES:
     byte_B = np.append(byte_B, np.zeros(_WORD_BYTES, np.uint8))
-  return Field(
-    byte_B, len(byte_B) - _WORD_BYTES, stride, offset, 2 ** min(width, 63) - 1
-  )
+  last = len(byte_B) - (size or _WORD_BYTES)
+  return Field(byte_B, last, stride, offset, 2 ** min(width, 63) - 1, size)
 
 
 NOTHING = _field(np.zeros(0), 0, 0, 0)  # Reads as zeros.
@@ -119,6 +141,16 @@ def field_of(column: AnyColumn | None) -> Field:
 
 @inlined
 def read(field: Field, index: Int) -> Int:
+  if field.size:
+    at = np.int64(min(np.uint64(index * field.stride), np.uint64(field.last)))
+    address = address_of(field.byte_B) + at
+    if field.size == 1:
+      return pointer_at(address, np.uint8)[0] & field.mask
+    if field.size == 2:
+      return pointer_at(address, np.uint16)[0] & field.mask
+    if field.size == 4:
+      return pointer_at(address, np.uint32)[0] & field.mask
+    return pointer_at(address, np.int64)[0] & field.mask
   bit = index * field.stride + field.offset
   at = np.int64(min(np.uint64(bit >> 3), np.uint64(field.last)))
   return (
@@ -128,7 +160,8 @@ def read(field: Field, index: Int) -> Int:
 
 @inlined
 def request(field: Field, index: Int) -> None:
-  prefetch(field.byte_B, index * field.stride + field.offset >> 3)
+  at = index * field.stride
+  prefetch(field.byte_B, at if field.size else at + field.offset >> 3)
 
 
 class Offsets(NamedTuple):
@@ -137,16 +170,19 @@ class Offsets(NamedTuple):
   own: Field
   bases: Field
   wide: Field
+  has_bases: Fixed
 
 
 def offsets_of(column: AnyColumn) -> Offsets:
-  others = (getattr(column, name, None) for name in ("base_B", "wide_W"))
-  return Offsets(field_of(column), *map(field_of, others))
+  base_B, wide_W = (getattr(column, name, None) for name in ("base_B", "wide_W"))
+  return Offsets(
+    field_of(column), field_of(base_B), field_of(wide_W), base_B is not None
+  )
 
 
 @inlined
 def read_offset(offsets: Offsets, index: Int) -> Int:
-  if not offsets.bases.mask:
+  if not offsets.has_bases:
     return read(offsets.own, index)
   base = read(offsets.bases, index >> BLOCK_BITS)
   if base & 1:
@@ -165,8 +201,8 @@ class Values(NamedTuple):
 
   codes: Field
   entries: Field
-  is_coded: int
-  per_entry: int
+  is_coded: Fixed
+  per_entry: Fixed
 
   @property
   def first_read(self) -> Field:

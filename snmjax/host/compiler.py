@@ -54,8 +54,8 @@ def instruction_type(name: str) -> Any:
 
 
 def _numba_type(kind: Any) -> Any:
-  if kind in (int, float):
-    return types.int64 if kind is int else types.float64
+  if kind in (int, bool, float):
+    return types.float64 if kind is float else types.int64
   if isinstance(kind, arguments.Pointee):
     item = numba.from_dtype(np.dtype(kind.dtype))
     return types.Array(item, kind.axes, "C") if kind.axes else types.CPointer(item)
@@ -63,7 +63,7 @@ def _numba_type(kind: Any) -> Any:
   return types.BaseTuple.from_types(fields, kind)
 
 
-def _entry(called: Any, takes_block: bool) -> str:
+def _entry(called: Any, takes_block: bool, fixed: dict[int, int]) -> str:
   """Returns the assembly of a C function that calls a numba function.
 
   numba's own takes places for its result and for an exception, and then each word.
@@ -79,6 +79,8 @@ def _entry(called: Any, takes_block: bool) -> str:
       f"%typed{i} = bitcast i64* %word{i} to {_pointer(kind)}",
       f"%a{i} = load {kind}, {_pointer(kind)} %typed{i}",
     ]
+  for i, value in fixed.items():
+    passed[i] = f"i64 {value}"
   passed = [f"{result} %result", f"{exception} %exception", *passed]
   return "\n".join(
     [
@@ -112,18 +114,25 @@ def _without_added_branches() -> Iterator[None]:
     convert(True)
 
 
-def object_code(function: Any, takes_block: bool, machine: Any) -> bytes:
+def object_code(
+  compiled: Any, takes_block: bool, fixed: dict[int, int], machine: Any
+) -> bytes:
   """Returns an object file with one C function, ENTRY, that needs nothing of numba."""
-  signature = tuple(map(_numba_type, arguments.kinds_of(function)))
+  signature = tuple(map(_numba_type, arguments.kinds_of(compiled.py_func)))
   with global_compiler_lock:
-    (compiled := inlined(function)).compile(signature)
+    compiled.compile(signature)
     assembly = compiled.inspect_llvm(signature)
     name = compiled.overloads[signature].fndesc.llvm_func_name
     called = llvm.parse_assembly(assembly).get_function(name)
-    module = llvm.parse_assembly(f"{assembly}\n{_entry(called, takes_block)}")
+    module = llvm.parse_assembly(f"{assembly}\n{_entry(called, takes_block, fixed)}")
     for value in (*module.functions, *module.global_variables):
       assert not value.name.startswith(("numba_", "NRT_")), f"{name} needs {value.name}"
       if value.name != ENTRY and not value.is_declaration:
         value.linkage = "internal"
+    if fixed:
+      builder = llvm.create_pass_builder(
+        machine, llvm.create_pipeline_tuning_options(2)
+      )
+      builder.getModulePassManager().run(module, builder)
     with _without_added_branches():
       return machine.emit_object(module)

@@ -10,7 +10,7 @@ from numba.np import arrayobj
 
 _I32, _I64, _F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
 _BYTES = ir.IntType(8).as_pointer()
-_LANES = 8
+_ROWS, _LANES = 6, 16  # As many sums as AVX2 has registers for.
 _VECTOR = ir.VectorType(_F32, _LANES)
 
 
@@ -151,10 +151,10 @@ def multiply_block(
     weight, count, x, stride, least, out = values
 
     def weights(i: Any) -> list[Any]:
-      row = builder.gep(weight, [builder.mul(i, _I64(_LANES))])
+      row = builder.gep(weight, [builder.mul(i, _I64(_ROWS))])
       return [
         _spread(builder, builder.load(builder.gep(row, [_I64(k)])))
-        for k in range(_LANES)
+        for k in range(_ROWS)
       ]
 
     def lanes(matrix: Any, i: Any) -> Any:
@@ -166,7 +166,7 @@ def multiply_block(
       value = builder.load(lanes(x, loop.index), align=4)
       for total, factor in zip(sums, weights(loop.index), strict=True):
         terms = factor, value, builder.load(total)
-        builder.store(_call(builder, "llvm.fmuladd.v8f32", _VECTOR, *terms), total)
+        builder.store(_call(builder, "llvm.fmuladd.v16f32", _VECTOR, *terms), total)
     for k, total in enumerate(map(builder.load, sums)):
       is_above = builder.fcmp_ordered(">", total, floor := _spread(builder, least))
       builder.store(

@@ -9,7 +9,7 @@ import array
 import ctypes
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding as llvm
@@ -82,31 +82,34 @@ class Routine(_Lazy):
 
   def __init__(self, function: Any, takes_block: bool = True) -> None:
     super().__init__(function, is_kernel=False)
-    self._takes_block, self._address = takes_block, 0
+    self._takes_block = takes_block
+    self._fixed = [
+      i for i, is_fixed in enumerate(arguments.fixed_words(function)) if is_fixed
+    ]
+    self._variants: dict[tuple[int, ...], Any] = {}
 
-  @property
-  def address(self) -> int:
-    """That of its machine code."""
-    if not self._address:
+  def code(self, words: Sequence[int] = ()) -> tuple[int, Callable[[int], int]]:
+    """Returns the machine code for some arguments, as an address and a function."""
+    variant = tuple([words[place] for place in self._fixed])
+    if variant not in self._variants:
       with _lock:
-        self._address = self._address or self._load()
-    return self._address
+        if variant not in self._variants:
+          address = self._load(dict(zip(self._fixed, variant, strict=True)))
+          self._variants[variant] = address, _TAKES_BLOCK(address)
+    return self._variants[variant]
 
-  def _load(self) -> int:
+  def _load(self, fixed: dict[int, int]) -> int:
     kinds = map(arguments.spelled, arguments.kinds_of(self._function))
-    name, machine = (
-      code_cache.key(self._function, [self._takes_block, *kinds]),
-      _machine(),
-    )
+    name = code_cache.key(self._function, [self._takes_block, fixed, *kinds])
+    machine = _machine()
     if (code := code_cache.read(name)) is None:
-      code = _compiler().object_code(self._function, self._takes_block, machine)
-      code_cache.write(name, code)
+      given = self.dispatcher, self._takes_block, fixed, machine
+      code_cache.write(name, code := _compiler().object_code(*given))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     address = engine.get_function_address("entry")
     engine.detach()  # The code must last as long as any thread may run it.
-    self._enter = _TAKES_BLOCK(address)
     return address
 
   def bind(self, *given: Any) -> "Bound":
@@ -119,15 +122,16 @@ class Routine(_Lazy):
 class Bound:
   """A routine and its arguments, as two addresses that `call_routine` takes."""
 
-  __slots__ = "_laid", "_routine", "_words", "address", "block"
+  __slots__ = "_enter", "_laid", "_routine", "_words", "address", "block"
 
   def __init__(self, routine: Routine, laid: arguments.Laid) -> None:
     self._routine, self._laid, self._words = routine, laid, array.array("q", laid.words)
-    self.address, self.block = routine.address, self._words.buffer_info()[0]
+    self.address, self._enter = routine.code(laid.words)
+    self.block = self._words.buffer_info()[0]
 
   def __call__(self) -> int:
     """Runs it without the GIL."""
-    return self._routine._enter(self.block)
+    return self._enter(self.block)
 
 
 def routine(function: Callable[..., Any]) -> Routine:
@@ -148,7 +152,7 @@ class Builtin(Routine):
     )
 
   def bound_to(self, own: object) -> Callable[..., Any]:
-    self._definition[1] = self.address
+    self._definition[1], _ = self.code()
     kinds = ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
     make = ctypes.PYFUNCTYPE(*kinds)(("PyCFunction_NewEx", ctypes.pythonapi))
     return make(self._definition, own, None)
@@ -188,7 +192,7 @@ count_at_most: Any = _Instruction("count_at_most")
 call_routine: Any = _Instruction("call_routine")
 # call_python("PyFloat_FromDouble", (1.0,)) calls CPython's C API, from a `Builtin`.
 call_python: Any = _Instruction("call_python")
-# multiply_block(weight, I, x, stride, least, out) sets 8 rows by 8 columns of `out` to
-# max(W x + b, least). `weight` is W transposed, I x 8, and then b. The rows of x
+# multiply_block(weight, I, x, stride, least, out) sets 6 rows by 16 columns of `out` to
+# max(W x + b, least). `weight` is W transposed, I x 6, and then b. The rows of x
 # and of `out` are `stride` apart.
 multiply_block: Any = _Instruction("multiply_block")

@@ -1,5 +1,6 @@
 """The steps that find each event's row and link in a model's tables."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from snmjax.counts.trie import TrieTable
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.host import columns, hashing
-from snmjax.host.arguments import I32, I64, U8, U32, U64
+from snmjax.host.arguments import I32, I64, U8, U32, U64, Fixed
 from snmjax.host.columns import (
   AnyColumn,
   Field,
@@ -26,6 +27,7 @@ from snmjax.host.native import pointer_at, routine
 from snmjax.query.program import STRIDE, Program
 
 _SEED = np.uint64(fingerprints.SEED)
+_FEW_CONTEXTS = 1 << 17  # Their rows are listed, in a millisecond or two.
 
 
 class Matched(NamedTuple):
@@ -84,12 +86,20 @@ class Finder:
     self.program.add(_map_words, self.program.size_2, *given)
     return value_N
 
-  def keys(self, pattern: Pattern, window: int = 0) -> np.ndarray:
-    """Returns each event's key, or 0; and those of `window` events before the tile."""
+  def _note_reads(self, pattern: Pattern, window: int = 0) -> None:
     self.program.reads += [
       (back + window, self._classes[count] if count else None)
       for back, count in zip(pattern.back, pattern.classes, strict=True)
     ]
+
+  def _places(self, pattern: Pattern) -> np.ndarray:
+    """Returns the address of each of a pattern's symbols, for event 0."""
+    pairs = zip(pattern.back, pattern.classes, strict=True)
+    return np.array([self.symbols(k).ctypes.data - 4 * at for at, k in pairs], np.int64)
+
+  def keys(self, pattern: Pattern, window: int = 0) -> np.ndarray:
+    """Returns each event's key, or 0; and those of `window` events before the tile."""
+    self._note_reads(pattern, window)
     return self._keys(
       pattern, self.program.size_2, self._every_N, pattern.context_words, window
     )
@@ -103,13 +113,9 @@ class Finder:
     window: int = 0,
   ) -> np.ndarray:
     program, key_F = self.program, self.program.array(np.uint64)
-    places = [
-      self.symbols(count).ctypes.data - 4 * back
-      for back, count in zip(pattern.back, pattern.classes, strict=True)
-    ]
     program.add(
       _fingerprint,
-      *(size_2, window, event_F, np.array(places, np.int64), len(places)),
+      *(size_2, window, event_F, self._places(pattern), len(pattern.back)),
       *(program.reach_N, depth, program.tag_N, pattern.tagged, key_F),
     )
     return key_F
@@ -122,6 +128,25 @@ class Finder:
     )
     self.program.add(
       _keep_found, self.program.size_2, asked, state_1, found := _found()
+    )
+    return found
+
+  def _rows(self, pattern: Pattern, table: LinkTable, every: Hits) -> Hits:
+    sizes = tuple(count or self._size for count in pattern.classes)
+    if pattern.tagged or math.prod(sizes) > _FEW_CONTEXTS:
+      return self._hashed(table, every, self.keys(pattern), np.zeros(1, np.int64))
+    self._note_reads(pattern)
+    self.program.add(
+      _index_rows,
+      *(
+        self.program.size_2,
+        self._places(pattern),
+        np.array(sizes, np.int64),
+        len(sizes),
+      ),
+      *(self.program.reach_N, pattern.context_words),
+      *map(columns.field_of, (table.row_of_each_context(sizes), table.start_R)),
+      found := _found(),
     )
     return found
 
@@ -153,7 +178,7 @@ class Finder:
     if is_chained and ngrams:
       found = self._ngrams(pattern, table)
     elif not (is_chained and table.rows):
-      found = self._hashed(table, found, self.keys(pattern), np.zeros(1, np.int64))
+      found = self._rows(pattern, table, found)
     matched = Matched(found, columns.values_of(of_row), columns.values_of(of_link))
     targets, target_N = (
       pattern.target_classes or self._size,
@@ -210,6 +235,34 @@ def _fingerprint(
 
 
 @routine
+def _index_rows(
+  size_2: I64,
+  place_K: I64,
+  radix_K: I64,
+  places: Fixed,
+  reach_N: U8,
+  depth: int,
+  rows: Field,
+  starts: Field,
+  found: Hits,
+) -> None:
+  """Finds rows in `row_of_each_context`."""
+  size = 0
+  for i in range(size_2[0]):
+    context = 0
+    for k in range(places):
+      context = context * radix_K[k] + pointer_at(place_K[k], np.int32)[i]
+    found.row_F[i] = context
+    request(rows, context)
+  for i in range(size_2[0]):
+    row = read(rows, found.row_F[i]) - 1
+    request(starts, row)
+    found.event_F[size], found.row_F[size] = i, row
+    size += (row >= 0) & (reach_N[i] >= depth)
+  found.count_1[0] = size
+
+
+@routine
 def _keep_found(size_2: I64, asked: Hits, state_1: I64, found: Hits) -> None:
   """The event after the tile is asked for only to drop from the state a dead end."""
   size = 0
@@ -227,7 +280,7 @@ def _follow(
   lower: Hits,
   reach_N: U8,
   depth: int,
-  is_trie: int,
+  is_trie: Fixed,
   starts: Offsets,
   is_row: Field,
   state_1: I64,

@@ -18,16 +18,17 @@ import numpy as np
 
 from snmjax.counts import builder
 from snmjax.counts.builder import Counts
-from snmjax.counts.search import Hits, LinkIndex
+from snmjax.counts.search import TILE, Hits, LinkIndex
 from snmjax.counts.table import LinkTable
 from snmjax.counts.trie import TrieTable
 from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
 from snmjax.host import arrays, columns, paging
 from snmjax.host.arguments import F32, F64, I64, Laid, laid
-from snmjax.host.columns import Offsets, Values, entry_of, read, read_offset
+from snmjax.host.columns import Offsets, Values, entry_of, read, read_offset, request
 from snmjax.host.native import (
   kernel,
+  on_stack,
   routine,
   shifted,
 )
@@ -269,17 +270,27 @@ def _gather(
   for k in range(of_row.per_entry + 1):
     for at in range(k * stride, k * stride + cleared_1[0]):
       input_IxN[at] = 0
-  for f in range(count_1[0]):
-    at, row, link = event_F[f], row_F[f], link_F[f]
-    targets = read_offset(starts, row + 1) - read_offset(starts, row)
-    input_IxN[at], prob_KxN[at] = max(targets, 1), link >= 0
-    of_this_row, of_this_link = entry_of(of_row, row), entry_of(of_link, link)
-    for j in range(of_row.per_entry):
-      input_IxN[at + (j + 1) * stride] = read(of_row.entries, of_this_row + j)
-    for j in range(of_link.per_entry):
-      prob_KxN[at + (j + 1) * stride] = (
-        read(of_link.entries, of_this_link + j) & ~link >> 63
+  row_at_M, link_at_M = on_stack(TILE), on_stack(TILE)
+  for first in range(0, count_1[0], TILE):
+    size, event_M = min(count_1[0] - first, TILE), shifted(event_F, first)
+    row_M, link_M = shifted(row_F, first), shifted(link_F, first)
+    for m in range(size):
+      row_at_M[m], link_at_M[m] = (
+        entry_of(of_row, row_M[m]),
+        entry_of(of_link, link_M[m]),
       )
+      request(of_row.entries, row_at_M[m])
+      request(of_link.entries, link_at_M[m])
+      targets = read_offset(starts, row_M[m] + 1) - read_offset(starts, row_M[m])
+      input_IxN[event_M[m]], prob_KxN[event_M[m]] = max(targets, 1), link_M[m] >= 0
+    for j in range(of_row.per_entry):
+      total_N = shifted(input_IxN, (j + 1) * stride)
+      for m in range(size):
+        total_N[event_M[m]] = read(of_row.entries, row_at_M[m] + j)
+    for j in range(of_link.per_entry):
+      own_N = shifted(prob_KxN, (j + 1) * stride)
+      for m in range(size):
+        own_N[event_M[m]] = read(of_link.entries, link_at_M[m] + j) & ~link_M[m] >> 63
 
 
 @routine

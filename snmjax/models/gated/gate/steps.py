@@ -11,7 +11,7 @@ from snmjax.models.gated.channels.expert import Evidence
 from snmjax.models.gated.gate import weighing
 from snmjax.query.program import STRIDE, Program
 
-_BLOCK = 8  # Rows and columns that `multiply_block` sets.
+_BLOCK, _LANES = 6, 16  # Rows and columns that `multiply_block` sets.
 _RANGE = np.float32(weighing.LOGIT_RANGE)
 
 
@@ -31,8 +31,8 @@ def lay_out(
     both_OxH = np.pad(
       np.hstack([weight_OxH, bias_Ox1]), ((0, -len(bias_Ox1) % _BLOCK), (0, 0))
     )
-    block_BxHx8 = both_OxH.reshape(-1, _BLOCK, both_OxH.shape[1]).transpose(0, 2, 1)
-    given = np.ascontiguousarray(block_BxHx8, np.float32), len(block_BxHx8)
+    block_BxHx6 = both_OxH.reshape(-1, _BLOCK, both_OxH.shape[1]).transpose(0, 2, 1)
+    given = np.ascontiguousarray(block_BxHx6, np.float32), len(block_BxHx6)
     inputs = value_HxN, min(weight_OxH.shape[1], len(value_HxN))
     least = -_RANGE if depth == len(layers) else 0
     program.add(
@@ -59,16 +59,16 @@ def lay_out(
 @routine
 def _layer(
   size_2: I64,
-  block_BxHx8: F32,
+  block_BxHx6: F32,
   blocks: int,
   in_HxN: F32,
   inputs: int,
   least: float,
   out_OxN: F32,
 ) -> None:
-  for i in range(0, size_2[0], _BLOCK):
+  for i in range(0, size_2[0], _LANES):
     for block in range(blocks):
-      weight = shifted(block_BxHx8, block * (inputs + 1) * _BLOCK)
+      weight = shifted(block_BxHx6, block * (inputs + 1) * _BLOCK)
       out = shifted(out_OxN, block * _BLOCK * STRIDE + i)
       multiply_block(weight, inputs, shifted(in_HxN, i), STRIDE, np.float32(least), out)
 
