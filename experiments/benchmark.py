@@ -31,7 +31,9 @@ _CONFIGS = flags.DEFINE_list(
   "configs", ["kn5", "snm5"], "Named configs, each followed by any flags of `train`."
 )
 _SUITES = flags.DEFINE_list(
-  "suites", ["train", "eval", "sentence"], "Any of these, to_arpa and from_arpa."
+  "suites",
+  ["train", "eval", "sentence"],
+  "Any of these, quantized, to_arpa and from_arpa.",
 )
 _KENLM = flags.DEFINE_string(
   "kenlm", "", "The folder of lmplz, build_binary and query, if not on the PATH."
@@ -44,6 +46,7 @@ _JSON = flags.DEFINE_string("json", None, "A file for the results, with every ru
 
 SNMJAX = [sys.executable, "-m", "snmjax"]
 _WARM_UP_LINES = 5000
+_TRIE_FLAGS = "-q", "8", "-b", "8", "-a", "22", "trie"
 _UNKNOWN = re.compile(rb"(?<!\S)<unk>(?!\S)")
 _PERPLEXITY = re.compile(r'(?:Perplexity including OOVs|"perplexity"):\s+([^\s,]+)')
 
@@ -63,6 +66,14 @@ class Setup(NamedTuple):
   @property
   def binary(self) -> pathlib.Path:
     return self.folder / "kenlm.bin"
+
+  @property
+  def trie(self) -> pathlib.Path:
+    return self.folder / "kenlm.trie"
+
+  @property
+  def quantized(self) -> pathlib.Path:
+    return self.folder / "quantized.snm"
 
   def model(self, config: str) -> pathlib.Path:
     return self.folder / f"{_CONFIGS.value.index(config)}.snm"
@@ -123,11 +134,33 @@ def training(setup: Setup) -> Iterator[Case]:
     yield Case(config, [_train(setup, config)], product=setup.model(config))
 
 
+def _query(setup: Setup, model: pathlib.Path) -> Case:
+  return Case("query", [[_kenlm("query"), "-v", "summary", model]], setup.text)
+
+
+def _eval(setup: Setup, name: str, model: pathlib.Path) -> Case:
+  return Case(
+    name, [[*SNMJAX, "eval", f"--model={model}", f"--text={setup.text}", "--json"]]
+  )
+
+
 def evaluation(setup: Setup) -> Iterator[Case]:
-  yield Case("query", [[_kenlm("query"), "-v", "summary", setup.binary]], setup.text)
+  yield _query(setup, setup.binary)
   for config in _CONFIGS.value:
-    model, text = f"--model={setup.model(config)}", f"--text={setup.text}"
-    yield Case(config, [[*SNMJAX, "eval", model, text, "--json"]])
+    yield _eval(setup, config, setup.model(config))
+
+
+def quantizing(setup: Setup) -> Iterator[Case]:
+  trie = [_kenlm("build_binary"), *_TRIE_FLAGS, setup.arpa, setup.trie]
+  yield Case(f"build_binary {shlex.join(_TRIE_FLAGS)}", [trie], product=setup.trie)
+  config, out = _CONFIGS.value[0], setup.quantized
+  prune = [*SNMJAX, "prune", f"--model={setup.model(config)}", "--quantize_bits=8"]
+  yield Case(f"{config}, 8 bits", [[*prune, f"--out={out}"]], product=out)
+
+
+def quantized_evaluation(setup: Setup) -> Iterator[Case]:
+  yield _query(setup, setup.trie)
+  yield _eval(setup, f"{_CONFIGS.value[0]}, 8 bits", setup.quantized)
 
 
 def one_sentence(setup: Setup) -> Iterator[Case]:
@@ -158,6 +191,8 @@ SUITES: dict[str, Callable[[Setup], Iterator[Case]]] = {
   "train": training,
   "eval": evaluation,
   "sentence": one_sentence,
+  "quantize": quantizing,
+  "quantized": quantized_evaluation,
   "to_arpa": to_arpa,
   "from_arpa": from_arpa,
 }
@@ -227,7 +262,8 @@ def markdown(results: Sequence[Result]) -> str:
       "command": f"`{result.name}`",
       "wall s (range)": f"{wall:.2f} ({min(walls):.2f} to {max(walls):.2f})",
       "speed": f"{statistics.median(base.wall_seconds) / wall:.2f}x",
-      "CPU s": f"{statistics.median(result.cpu_seconds):.2f}",
+      "CPU s": f"{(cpu := statistics.median(result.cpu_seconds)):.2f}",
+      "speed per CPU s": f"{statistics.median(base.cpu_seconds) / max(cpu, 1e-3):.2f}x",
       "peak MB": _megabytes(result.peak_bytes, base.peak_bytes),
     }
     if result.file_bytes:
@@ -253,7 +289,8 @@ def main(arguments: Sequence[str]) -> None:
       raise app.UsageError(f"{path}: no such file. Check the path.")
   if unknown := set(_SUITES.value) - SUITES.keys():
     raise app.UsageError(f"There is no suite {unknown.pop()}. Use {', '.join(SUITES)}.")
-  suites = {k: suite for k, suite in SUITES.items() if k in ("train", *_SUITES.value)}
+  needed = "train", *_SUITES.value, *["quantize"] * ("quantized" in _SUITES.value)
+  suites = {name: suite for name, suite in SUITES.items() if name in needed}
   machine = f"{platform.platform()}, {os.cpu_count()} cores"
   print(f"Median of {_REPEATS.value} runs on {machine}.")
   report = {}

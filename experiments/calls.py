@@ -3,8 +3,9 @@ r"""Times small Python calls against the real kenlm module, which must be instal
 python -m experiments.calls --model=kn5.snm --kenlm=kn5.binary --text=test.txt \
     --next_model=gated.snm
 
---kenlm is KenLM's file of the same model, binary or ARPA. Each figure is the best of
---repeats passes, which the two modules take in turn.
+--kenlm is KenLM's model of the same text, binary or ARPA. Each figure is the best of
+--repeats passes, which the two modules take in turn. With a SentencePiece model, KenLM
+is given the pieces, and the time that encoding takes is left out of ours.
 """
 
 import functools
@@ -21,15 +22,15 @@ import snmjax
 from snmjax import kenlm
 from snmjax.cli import report
 
-_MODEL = flags.DEFINE_string("model", None, "Our n-gram model.", required=True)
-_KENLM = flags.DEFINE_string("kenlm", None, "KenLM's file of it.", required=True)
+_MODEL = flags.DEFINE_string("model", None, "Our model.", required=True)
+_KENLM = flags.DEFINE_string("kenlm", None, "KenLM's model.", required=True)
 _TEXT = flags.DEFINE_string("text", None, "Sentences, one a line.", required=True)
 _NEXT_MODEL = flags.DEFINE_string(
   "next_model", None, "A model to time prediction with."
 )
 _SENTENCES = flags.DEFINE_integer("sentences", 10_000, "How many lines to read.")
 _REPEATS = flags.DEFINE_integer("repeats", 5, "Passes to take the best of.")
-_CPU = flags.DEFINE_bool("cpu", False, "Count CPU time, as on a busy machine.")
+_CPU = flags.DEFINE_bool("cpu", False, "Show microseconds of CPU time, not wall time.")
 _JSON = flags.DEFINE_bool("json", False, "Print one JSON object.")
 
 _SENTENCE_WORDS, _CONTEXTS, _TOP = 20, 200, 10
@@ -69,25 +70,55 @@ def predict_each(model: snmjax.Model, contexts: Sequence[str]) -> int:
   return len(contexts)
 
 
-def compare(
-  name: str, ours: Callable[[], int], theirs: Callable[[], int]
-) -> dict[str, Any]:
-  """Returns the microseconds of one item. Each side returns its number of items."""
-  best, clock = [np.inf, np.inf], time.process_time if _CPU.value else time.perf_counter
-  for _, (side, run) in itertools.product(
-    range(_REPEATS.value + 1), enumerate([ours, theirs])
-  ):
-    started = clock()
+def best_times(runs: Sequence[Callable[[], int]], repeats: int) -> np.ndarray:
+  """Returns the wall and CPU microseconds of one item. Each run counts its items."""
+  best_Rx2 = np.full((len(runs), 2), np.inf)
+  for _, (number, run) in itertools.product(range(repeats + 1), enumerate(runs)):
+    started = time.perf_counter(), time.process_time()
     items = run()
-    best[side] = min(best[side], 1e6 * (clock() - started) / items)
-  ratio = best[0] / best[1]
-  return {"call": name, "snmjax_us": best[0], "kenlm_us": best[1], "ratio": ratio}
+    taken_2 = np.subtract((time.perf_counter(), time.process_time()), started)
+    best_Rx2[number] = np.minimum(best_Rx2[number], taken_2 / items)
+  return 1e6 * best_Rx2
 
 
-def main(_: Sequence[str]) -> None:
-  ours, theirs = kenlm.Model(_MODEL.value), real.Model(_KENLM.value)
-  with open(_TEXT.value, encoding="utf-8") as file:
-    lines = list(itertools.islice(filter(None, map(str.strip, file)), _SENTENCES.value))
+def compare(name: str, *runs: Callable[[], int]) -> dict[str, Any]:
+  """Times our run and KenLM's. Any others are parts of ours that do not count."""
+  ours_2, theirs_2, *parts = best_times(runs, _REPEATS.value)
+  ours_2 -= sum(parts)
+  wall, cpu = ours_2 / theirs_2
+  shown = {"snmjax_us": ours_2[int(_CPU.value)], "kenlm_us": theirs_2[int(_CPU.value)]}
+  return {"call": name, **shown, "ratio": wall, "cpu_ratio": cpu}
+
+
+def piece_rows(
+  ours: kenlm.Model, theirs: Any, lines: list[str]
+) -> list[dict[str, Any]]:
+  import sentencepiece
+
+  proto_B = ours.model.reader.tokenizer.sentencepiece_B
+  encode = sentencepiece.SentencePieceProcessor(model_proto=bytes(proto_B)).encode
+
+  def encode_each() -> int:
+    return len([" ".join(encode(line, out_type=str)) for line in lines])
+
+  pieces, bind = encode(lines, out_type=str), functools.partial
+  sentences = [line.split() for line in lines]
+  return [
+    compare(
+      "score",
+      bind(score_each, ours, lines),
+      bind(score_each, theirs, list(map(" ".join, pieces))),
+      encode_each,
+    ),
+    compare(
+      "BaseScore, a word",
+      bind(word_by_word, kenlm, ours, sentences),
+      lambda: word_by_word(real, theirs, pieces) and sum(map(len, sentences)),
+    ),
+  ]
+
+
+def word_rows(ours: kenlm.Model, theirs: Any, lines: list[str]) -> list[dict[str, Any]]:
   sentences = [line.split() for line in lines]
   long = [words[:_SENTENCE_WORDS] for words in sentences]
   twenties = [" ".join(words) for words in long if len(words) == _SENTENCE_WORDS]
@@ -126,6 +157,15 @@ def main(_: Sequence[str]) -> None:
         bind(score_each, theirs, twenties),
       )
     )
+  return rows
+
+
+def main(_: Sequence[str]) -> None:
+  ours, theirs = kenlm.Model(_MODEL.value), real.Model(_KENLM.value)
+  with open(_TEXT.value, encoding="utf-8") as file:
+    lines = list(itertools.islice(filter(None, map(str.strip, file)), _SENTENCES.value))
+  has_pieces = ours.model.reader.tokenizer.sentencepiece_B is not None
+  rows = (piece_rows if has_pieces else word_rows)(ours, theirs, lines)
   report.print_facts({"calls": rows}, _JSON.value)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from snmjax.counts import search
 from snmjax.features import fingerprints
 from snmjax.host import arrays, paging, parallel
-from snmjax.host.arguments import Laid, laid
+from snmjax.host.arguments import Laid, laid, without_addresses
 from snmjax.host.columns import NOTHING, AnyColumn, Field, field_of, offsets_of
 from snmjax.host.native import kernel
 from snmjax.host.shapes import Shapes
@@ -35,8 +35,7 @@ class Searchable:
   guide_G: np.ndarray | None
 
   def __getstate__(self) -> dict[str, Any]:
-    # An index holds addresses, which mean nothing in another process.
-    return {name: v for name, v in vars(self).items() if not isinstance(v, Laid)}
+    return without_addresses(self)
 
   def _check_links(self, shapes: Shapes) -> None:
     shapes.array(self.start_R, "R", np.integer, "start_R")

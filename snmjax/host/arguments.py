@@ -5,6 +5,7 @@ these. A pointer is indexed like an array, but has no length and no negative ind
 which makes it quicker to compile and to run.
 """
 
+import ctypes
 import functools
 import struct
 import typing
@@ -37,6 +38,11 @@ class Laid(NamedTuple):
 
   words: list[int]
   values: Any
+
+
+def without_addresses(holder: object) -> dict[str, Any]:
+  """Returns an object's state to pickle. Addresses mean nothing in another process."""
+  return {name: v for name, v in vars(holder).items() if not isinstance(v, Laid)}
 
 
 @functools.cache
@@ -81,8 +87,13 @@ def laid(annotated: Any, values: Sequence[Any]) -> Laid:
     elif value.dtype != kind.dtype or not value.flags.c_contiguous:
       raise TypeError(f"{annotated.__name__} takes contiguous {kind}: {value!r:.80}")
     elif kind.axes:  # As numba lays an array out. It has no owner and no parent.
-      words += 0, 0, value.size, value.itemsize, value.ctypes.data
+      words += 0, 0, value.size, value.itemsize, _address(value)
       words += *value.shape, *value.strides
     else:
-      words.append(value.ctypes.data)
+      words.append(_address(value))
   return Laid(words, values)
+
+
+def _address(array: np.ndarray) -> int:
+  """Reads the first field of NumPy's C struct, in a fifth of `ctypes.data`'s time."""
+  return ctypes.c_int64.from_address(id(array) + object.__basicsize__).value

@@ -4,11 +4,13 @@ Every read is kept within its array, so a damaged file cannot crash the process.
 """
 
 import dataclasses
+import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from snmjax.host.arguments import I64, U8, U64, Fixed
+from snmjax.host.arguments import I64, U8, U64, Fixed, Laid, laid, without_addresses
 from snmjax.host.native import (
   Int,
   address_of,
@@ -88,6 +90,17 @@ class PackedColumn:
   base_B: np.ndarray | None = None
   wide_W: np.ndarray | None = None
 
+  def __getstate__(self) -> dict[str, Any]:
+    return without_addresses(self)
+
+  @functools.cached_property
+  def _offsets(self) -> Laid:
+    return laid(Offsets, offsets_of(self))
+
+  @functools.cached_property
+  def _values(self) -> Laid:
+    return laid(Values, values_of(self))
+
   def __len__(self) -> int:
     return self.length
 
@@ -97,13 +110,13 @@ class PackedColumn:
 
   @property
   def size(self) -> int:
-    return int(np.prod(self.shape))
+    return math.prod(self.shape)
 
   def __getitem__(self, index: Any) -> Any:
     if isinstance(index, slice):
       index = np.arange(*index.indices(self.length))
     index_N = np.array(index, np.int64, ndmin=1)
-    _read_each(offsets_of(self), index_N, len(index_N))
+    _read_each(self._offsets, index_N, len(index_N))
     if self.entry_K is not None:
       value_N = self.entry_K.take(index_N, axis=0, mode="clip")
     elif self.dtype == "float32":
@@ -212,10 +225,15 @@ class Values(NamedTuple):
 
 
 def values_of(column: AnyColumn) -> Values:
-  per_entry, entry_K = int(np.prod(column.shape[1:])), getattr(column, "entry_K", None)
+  per_entry, entry_K = math.prod(column.shape[1:]), getattr(column, "entry_K", None)
   if entry_K is None:
     return Values(NOTHING, field_of(column), False, per_entry)
   return Values(field_of(column), field_of(entry_K), True, per_entry)
+
+
+def laid_values(column: AnyColumn) -> Values | Laid:
+  """`values_of`, to pass to a routine that is called often."""
+  return column._values if isinstance(column, PackedColumn) else values_of(column)
 
 
 @inlined

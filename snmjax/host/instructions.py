@@ -109,6 +109,12 @@ def as_bits(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def multiply_add(_: Any, x: Any, y: Any, z: Any) -> Any:
+  signature = types.float32(*[types.float32] * 3)
+  return _simple(signature, lambda b, *xyz: _call(b, "llvm.fmuladd.f32", _F32, *xyz))
+
+
+@intrinsic
 def count_at_most(_: Any, values: Any, most: Any, lanes: Any) -> Any:
   def emit(builder: Any, values: Any, most: Any, lanes: Any) -> Any:
     vector = builder.bitcast(values, ir.VectorType(_I32, 16).as_pointer())

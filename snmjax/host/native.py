@@ -192,6 +192,8 @@ count_at_most: Any = _Instruction("count_at_most")
 call_routine: Any = _Instruction("call_routine")
 # call_python("PyFloat_FromDouble", (1.0,)) calls CPython's C API, from a `Builtin`.
 call_python: Any = _Instruction("call_python")
+# multiply_add(x, y, z) is x y + z in float32, rounded as `multiply_block` rounds it.
+multiply_add: Any = _Instruction("multiply_add")
 # multiply_block(weight, I, x, stride, least, out) sets 6 rows by 16 columns of `out` to
 # max(W x + b, least). `weight` is W transposed, I x 6, and then b. The rows of x
 # and of `out` are `stride` apart.

@@ -5,10 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from snmjax.counts.search import LinkIndex
 from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
 from snmjax.host.arguments import F64, I64
-from snmjax.host.columns import Field, Values, field_of, read, read_float, values_of
+from snmjax.host.columns import (
+  Values,
+  laid_values,
+  read,
+  read_float,
+  read_offset,
+)
 from snmjax.host.native import routine
 
 LOOKAHEAD = 24  # Values to request from memory before they are needed.
@@ -30,23 +37,16 @@ def add_row(
   scale: float = 1.0,
 ) -> None:
   """Adds one row's values, scaled, to a vector over the vocabulary."""
-  links, words = table.span_of(row), field_of(table.word_L)
-  bounds = max(links.start, 0), min(links.stop, table.links)
-  _add_row(total_V, len(total_V), words, values_of(value_L), *bounds, float(scale))
+  _add_row(total_V, len(total_V), table.laid_links, laid_values(value_L), row, scale)
 
 
 @routine
 def _add_row(
-  total_V: F64,
-  size: int,
-  words: Field,
-  values: Values,
-  start: int,
-  stop: int,
-  by: float,
+  total_V: F64, size: int, index: LinkIndex, values: Values, row: int, scale: float
 ) -> None:
-  for link in range(start, stop):
-    total_V[min(read(words, link), size - 1)] += by * read_float(values, link)
+  stop = min(read_offset(index.starts, row + 1), index.links)
+  for link in range(read_offset(index.starts, row), stop):
+    total_V[min(read(index.words, link), size - 1)] += scale * read_float(values, link)
 
 
 def table_name(pattern: Pattern, source: int | None = None) -> str:

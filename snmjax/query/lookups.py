@@ -191,6 +191,7 @@ class Finder:
         table.link_index(targets, matched.of_link.first_read)
       )
       program.add(step, found, target_N, *rest)
+    program.tables.append(found)
     if is_chained:
       ngrams.append(found)
     return matched

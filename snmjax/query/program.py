@@ -64,7 +64,8 @@ class Program:
 
   Attributes:
     word_N: As in `Tile`, and so are `reach_N`, `tag_N`, `size_2`, `log_N` and `link_C`.
-    ngrams: What each n-gram order from 1 has for the tile.
+    tables: What each table has for the tile, in the order of looking up.
+    ngrams: Those of them that are the n-gram orders from 1.
     reads: Besides what the n-gram rows stand for, each distance back at which a step
       reads a word, with the clustering that it reads it in, or None.
     sums_in_32_bits: Whether a single call rounds its total as KenLM's module does.
@@ -75,6 +76,7 @@ class Program:
     self.word_N, self.reach_N = self.array(np.int32), self.array(np.uint8)
     self.tag_N, self.log_N = self.array(np.uint32), self.array(np.float64)
     self.size_2, self.link_C = np.zeros(2, np.int64), np.full(MAX_ORDER, -1, np.int64)
+    self.tables: list[Hits] = []
     self.ngrams: list[Hits] = []
     self.reads: list[tuple[int, np.ndarray | None]] = []
     self.notes: Any = None
@@ -119,6 +121,15 @@ class Program:
     wanted = span.start, span.stop, log_N, order_N
     _score(self.tile, *given, text.tag_T is not None, *wanted)
     return log_N
+
+  def last_rows(self, text: Text) -> list[int]:
+    """Scores a text's last event. Returns its row in each of `tables`, or -1."""
+    self.log_probs(text, range(len(text) - 1, len(text)))
+    event, ends = self.size_2[0] - 1, (hits.count_1[0] - 1 for hits in self.tables)
+    return [
+      int(hits.row_F[end]) if end >= 0 and hits.event_F[end] == event else -1
+      for hits, end in zip(self.tables, ends, strict=True)
+    ]
 
 
 @inlined

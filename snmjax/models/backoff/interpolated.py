@@ -70,13 +70,11 @@ class Interpolated(Ngrams):
     )
 
   def distribution(self, text: Text) -> np.ndarray:
-    size = self.levels[0].table.links
-    prob_V = np.full(size, 1 / size)
-    matches = lookup.match_ngrams(self.ngram_tables, text, base.last_event(text))
-    for level, match in zip(self.levels, matches, strict=True):
-      for row in match.row_F:
-        prob_V *= level.leftover_R[row]
-        sums.add_row(prob_V, level.table, level.share_L, row)
+    prob_V, weight = np.zeros(self.levels[0].table.links), 1.0
+    for _, level, row in reversed(self.last_rows(text)):
+      sums.add_row(prob_V, level.table, level.share_L, row, weight)
+      weight *= float(level.leftover_R[row])
+    prob_V += weight / len(prob_V)
     return prob_V
 
   def explain(self, text: Text, words: Sequence[str]) -> list[Reason]:

@@ -1,21 +1,23 @@
 """An n-gram model in back-off form: what an ARPA file holds."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from snmjax.counts import lookup
+from snmjax.counts.search import LinkIndex
 from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import MAX_ORDER, Pattern
 from snmjax.host.arguments import F64
-from snmjax.host.columns import read_float
+from snmjax.host.columns import Values, laid_values, read, read_float, read_offset
 from snmjax.host.native import (
   routine,
 )
 from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
+from snmjax.query import state
 from snmjax.query.lookups import Finder, Matched
 from snmjax.query.program import Program
 from snmjax.text.events import Text
@@ -73,7 +75,14 @@ class Ngrams(base.Scorer):
       return program.log_probs(text, span)
 
   def condensed(self, context: Text) -> Text:
-    return base.ngram_context(self, context)
+    words = max(order for order, _, _ in self.last_rows(context))
+    return state.last_words(context, words - 1)
+
+  def last_rows(self, text: Text) -> list[tuple[int, Any, int]]:
+    """Returns each order that has a row for the last event, its level and that row."""
+    with self.program() as program:
+      found = zip(itertools.count(1), self.levels, program.last_rows(text))
+    return [each for each in found if each[2] >= 0]
 
   def find_levels(
     self, program: Program, of_row: str, of_link: str
@@ -107,13 +116,12 @@ class Backoff(Ngrams):
 
   def distribution(self, text: Text) -> np.ndarray:
     log10_V = np.zeros(self.levels[0].table.links)
-    matches = lookup.match_ngrams(self.ngram_tables, text, base.last_event(text))
-    for level, match in zip(self.levels, matches, strict=True):
-      for row in match.row_F:
-        links = level.table.span_of(row)
-        log10_V += level.log_backoff_R[row]
-        log10_V.put(level.table.word_L[links], level.log_prob_L[links], mode="clip")
-    return 10**log10_V
+    later = 0.0  # Words end up with the back-off weights that come after their link.
+    for _, level, row in self.last_rows(text):
+      later += float(level.log_backoff_R[row])
+      values = laid_values(level.log_prob_L)
+      _put_row(log10_V, len(log10_V), level.table.laid_links, values, row, -later)
+    return np.exp(_LN_10 * (log10_V + later))
 
 
 @routine
@@ -123,3 +131,12 @@ def _back_off(level: Matched, log_N: F64) -> None:
     backed_off = log_N[event_F[f]] + _LN_10 * read_float(level.of_row, row_F[f])
     listed = _LN_10 * read_float(level.of_link, link_F[f])
     log_N[event_F[f]] = listed if link_F[f] >= 0 else backed_off
+
+
+@routine
+def _put_row(
+  total_V: F64, size: int, index: LinkIndex, values: Values, row: int, plus: float
+) -> None:
+  stop = min(read_offset(index.starts, row + 1), index.links)
+  for link in range(read_offset(index.starts, row), stop):
+    total_V[min(read(index.words, link), size - 1)] = plus + read_float(values, link)

@@ -21,6 +21,7 @@ from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
 from snmjax.models.gated.gate import steps, weighing
 from snmjax.models.gated.gate.stage import Stage
 from snmjax.models.gated.network.experts import MEMORY, Network
+from snmjax.models.gated.spreading import Spreader
 from snmjax.query import state
 from snmjax.query.lookups import Finder
 from snmjax.query.program import Program
@@ -142,7 +143,9 @@ class Gated(base.Scorer):
     finder = Finder(program, self.size, self.ngram_tables, self.classes)
     channels, inputs = self.words.shape
     evidence = Evidence(*map(program.matrix, (channels, channels, inputs)))
-    noters = [expert.lay_out(finder, own) for expert, own in self.words.parts(evidence)]
+    spreadings = [
+      expert.lay_out(finder, own) for expert, own in self.words.parts(evidence)
+    ]
     targets = [
       expert.target_classes for expert in self.experts for _ in expert.channels
     ]
@@ -151,7 +154,8 @@ class Gated(base.Scorer):
     weight_KxN = steps.lay_out(
       program, self.words.gate, evidence, [shares[k] for k in targets]
     )
-    program.notes = weight_KxN, noters, shares, finder
+    given = weight_KxN, self.size, self.classes, self.shares
+    program.notes = Spreader(self.words, spreadings, *given), shares, finder
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     if self.is_compiled:
@@ -201,20 +205,13 @@ class Gated(base.Scorer):
     return self.next_probs(Context(text))
 
   def next_probs(self, now: Context) -> np.ndarray:
+    if self.is_compiled:
+      with self.program() as program:
+        return program.notes[0](program, now.text)
     span = base.last_event(now.text)
     scene = Scene(now.text, span, self.classes, shared={MEMORY: now.memory})
-    if not self.is_compiled:
-      evidence, notes = self.words.observe(scene)
-      return self._spread(scene, self.words.weights(evidence), notes)
-    with self.program() as program:
-      program.log_probs(now.text, span)
-      (weight_KxN, noters, *_), last = program.notes, int(program.size_2[0]) - 1
-      weight_Kx1 = weight_KxN[:, last : last + 1] / weight_KxN[:, last].sum(dtype=float)
-      return self._spread(scene, weight_Kx1, [noter(last) for noter in noters])
-
-  def _spread(
-    self, scene: Scene, weight_Kx1: np.ndarray, notes: list[Any]
-  ) -> np.ndarray:
+    evidence, notes = self.words.observe(scene)
+    weight_Kx1 = self.words.weights(evidence)
     sizes = {0: self.size, **self._class_counts}
     totals = {count: np.zeros(size) for count, size in sizes.items()}
     for (expert, own), note in zip(self.words, notes, strict=True):

@@ -120,11 +120,18 @@ class Snm(base.Scorer):
 
   def distribution(self, text: Text) -> np.ndarray:
     score_V, total = np.zeros(self.matrices[0].table.links), 0.0
-    for matrix, match in self._matches(text, base.last_event(text)):
-      for row in match.row_F:
-        sums.add_row(score_V, matrix.table, matrix.value_L, row)
-        total += float(matrix.sum_R[row])
+    for matrix, row in self._last_rows(text):
+      sums.add_row(score_V, matrix.table, matrix.value_L, row)
+      total += float(matrix.sum_R[row])
     return score_V / total
+
+  def _last_rows(self, text: Text) -> list[tuple[Matrix, int]]:
+    if not self.is_compiled:
+      matches = self._matches(text, base.last_event(text))
+      return [(matrix, row) for matrix, match in matches for row in match.row_F]
+    with self.program() as program:
+      found = zip(self.matrices, program.last_rows(text), strict=True)
+    return [(matrix, row) for matrix, row in found if row >= 0]
 
   def explain(self, text: Text, words: Sequence[str]) -> list[Reason]:
     terms = [

@@ -7,7 +7,7 @@ events. Carrying, copying or resetting it is doing so to a list of words.
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,13 @@ from snmjax.host.native import (
 from snmjax.host.shapes import Shapes
 from snmjax.models import sums
 from snmjax.models.gated.channels import elementary
-from snmjax.models.gated.channels.expert import Active, Evidence, Expert, Scene
+from snmjax.models.gated.channels.expert import (
+  Active,
+  Evidence,
+  Expert,
+  Scene,
+  Spreading,
+)
 from snmjax.models.gated.channels.kind import ChannelKind, Entry, Materials
 from snmjax.query import lookups
 from snmjax.query.lookups import Finder
@@ -51,13 +57,6 @@ class _Notes(NamedTuple):
   now_row_F: np.ndarray
   floor_F: np.ndarray
   total_KxN: np.ndarray
-
-
-class _Recalled(NamedTuple):
-  """The targets at each age before one event, and their weights in each channel."""
-
-  target_A: np.ndarray
-  fade_KxA: np.ndarray
 
 
 class _LineView(NamedTuple):
@@ -144,7 +143,7 @@ class Cache(Expert):
   def is_compiled(self) -> bool:
     return self.in_line and lookups.can_find(self.pattern)
 
-  def lay_out(self, finder: Finder, out: Evidence) -> Callable[[int], _Recalled]:
+  def lay_out(self, finder: Finder, out: Evidence) -> Spreading:
     program, count = finder.program, len(self.taus)
     program.reads.append((self.window + 1, None))
     key_N, target_N = (
@@ -166,9 +165,14 @@ class Cache(Expert):
     )
     # What stands before the tile is in the array that `target_N` is the end of.
     whole_M: Any = target_N.base
-    return lambda event: _Recalled(
-      whole_M[STRIDE + event :: -1][: self.window + 1], fade_KxA
-    )
+
+    def add(weight_K: np.ndarray, total_V: np.ndarray) -> None:
+      if (total_K := fade_KxA.sum(axis=1)).any():
+        target_A = whole_M[STRIDE + program.size_2[0] - 1 :: -1][: self.window + 1]
+        value_A = weight_K / np.maximum(total_K, 1e-30) @ fade_KxA
+        np.add.at(total_V, target_A.clip(0, len(total_V) - 1), value_A)
+
+    return lambda weight_K, total_V, _: functools.partial(add, weight_K, total_V)
 
   def observe(self, scene: Scene, out: Evidence) -> _Notes:
     start = scene.span.start
@@ -209,19 +213,7 @@ class Cache(Expert):
     np.log1p(out.input_IxN, out=out.input_IxN)
     return _Notes(past, row_P, now, row_F, floor_F, total_KxN)
 
-  def spread(
-    self, notes: _Notes | _Recalled, weight_KxN: np.ndarray, total_V: np.ndarray
-  ) -> None:
-    if isinstance(notes, _Recalled):
-      target_A = np.minimum(notes.target_A.view(np.uint32), len(total_V) - 1)
-      np.add.at(
-        total_V,
-        target_A,
-        weight_KxN[:, 0]
-        / np.maximum(notes.fade_KxA.sum(axis=1), 1e-30)
-        @ notes.fade_KxA,
-      )
-      return
+  def spread(self, notes: _Notes, weight_KxN: np.ndarray, total_V: np.ndarray) -> None:
     past, past_row_P, now, now_row_F, floor_F, total_KxN = notes
     if not len(now_row_F) or not len(past_row_P):
       return

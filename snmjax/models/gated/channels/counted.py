@@ -11,7 +11,7 @@ masked.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ from snmjax.host.native import (
 from snmjax.host.shapes import Shapes
 from snmjax.models import sums
 from snmjax.models.gated.channels import elementary
-from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
+from snmjax.models.gated.channels.expert import Evidence, Expert, Scene, Spreading
 from snmjax.models.gated.channels.kind import ChannelKind, Entry, Materials
 from snmjax.query import lookups
 from snmjax.query.lookups import Finder, Matched
@@ -168,17 +168,22 @@ class Counted(Expert):
       yield _recall_pruned, found, columns.values_of(whole), *out[1:], stride
     yield elementary.log1p_rows, size_1, out.input_IxN, width + 2, stride
 
-  def lay_out(self, finder: Finder, out: Evidence) -> Callable[[int], _Rows]:
+  def lay_out(self, finder: Finder, out: Evidence) -> Spreading:
     matched = finder.find(self.pattern, self.table, self.row_RxS, self.excess_LxJ)
     for step in self._steps(finder.program.size_2, [matched.found], out):
       finder.program.add(*step)
-    count_1, event_F, row_F, _ = matched.found
+    number = len(finder.program.tables) - 1
 
-    def notes(event: int) -> _Rows:
-      own_F = row_F[: count_1[0]][event_F[: count_1[0]] == event]
-      return _Rows(np.zeros(len(own_F), int), own_F, None)
+    def spreading(weight_K: np.ndarray, total_V: np.ndarray, row_T: np.ndarray) -> Any:
+      links, size = self._spread_from, len(total_V)
+      if not self.pattern.ngram_order == 1 == self.table.rows:
+        return _spread.bind(links, row_T[number:], weight_K, 1, total_V, size)
+      prob_KxV = np.zeros((len(weight_K), size))
+      for prob_V, only_K in zip(prob_KxV, np.eye(len(weight_K)), strict=True):
+        _spread(links, np.zeros(1, np.int64), only_K, 1, prob_V, size)
+      return prob_KxV
 
-    return notes
+    return spreading
 
   def observe(self, scene: Scene, out: Evidence) -> _Rows:
     if isinstance(self.table, TrieTable):

@@ -98,6 +98,12 @@ class Evidence(NamedTuple):
     )
 
 
+# What compiled channels have in place of `spread`. It takes arrays that will hold their
+# weights, their targets' totals, and the last event's row in each table of the program.
+# It returns a step that adds to those totals, or else its constant K x V probabilities.
+Spreading = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
+
+
 class Expert(abc.ABC):
   """A source of channels, each a distribution over words or over classes."""
 
@@ -141,11 +147,8 @@ class Expert(abc.ABC):
     """Whether it has `lay_out`."""
     return False
 
-  def lay_out(self, finder: Finder, out: Evidence) -> Callable[[int], Any]:
-    """Adds the steps that do `observe` for a tile, whose evidence is not zeroed.
-
-    Returns a function from the tile's last event to the notes for `spread`.
-    """
+  def lay_out(self, finder: Finder, out: Evidence) -> Spreading:
+    """Adds the steps that do `observe` for a tile, whose evidence is not zeroed."""
     raise NotImplementedError
 
   @abc.abstractmethod

@@ -1,15 +1,15 @@
 """The channel that reaches every word."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
+from snmjax.host.arguments import F32, F64, I32
 from snmjax.host.native import (
-  kernel,
+  routine,
 )
 from snmjax.host.shapes import Shapes
-from snmjax.models.gated.channels.expert import Evidence, Expert, Scene
+from snmjax.models.gated.channels.expert import Evidence, Expert, Scene, Spreading
 from snmjax.query.lookups import Finder
 
 
@@ -40,9 +40,9 @@ class Floor(Expert):
   def is_compiled(self) -> bool:
     return self.input_IxC is None
 
-  def lay_out(self, finder: Finder, out: Evidence) -> Callable[[int], None]:
+  def lay_out(self, finder: Finder, out: Evidence) -> Spreading:
     out.prob_KxN[0], out.live_KxN[0] = self.prob_V[0], True
-    return lambda _: None
+    return lambda *_: self.prob_V[None]
 
   def observe(self, scene: Scene, out: Evidence) -> np.ndarray | None:
     out.prob_KxN[0], out.live_KxN[0] = self.prob_V.take(scene.word_N), True
@@ -59,11 +59,18 @@ class Floor(Expert):
       add_by_class(total_V, weight_KxN[0], notes, self.prob_V)
 
 
-@kernel
 def add_by_class(
   total_V: np.ndarray, weight_C: np.ndarray, class_V: np.ndarray, share_V: np.ndarray
 ) -> None:
   """Shares each class's weight among its words."""
-  last = np.uint64(len(weight_C) - 1)
-  for word in range(len(total_V)):
-    total_V[word] += weight_C[min(np.uint64(class_V[word]), last)] * share_V[word]
+  weight_C = np.ascontiguousarray(weight_C, np.float64)
+  size = min(len(total_V), len(class_V), len(share_V))
+  _add_by_class(total_V, size, weight_C, len(weight_C) - 1, class_V, share_V)
+
+
+@routine
+def _add_by_class(
+  total_V: F64, size: int, weight_C: F64, last: int, class_V: I32, share_V: F32
+) -> None:
+  for word in range(size):
+    total_V[word] += weight_C[min(max(class_V[word], 0), last)] * share_V[word]

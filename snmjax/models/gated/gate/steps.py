@@ -5,13 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from snmjax.host.arguments import F32, F64, I64
-from snmjax.host.native import multiply_block, pointer_at, routine, shifted
+from snmjax.host.native import (
+  multiply_add,
+  multiply_block,
+  pointer_at,
+  routine,
+  shifted,
+)
 from snmjax.models.gated.channels import elementary
 from snmjax.models.gated.channels.expert import Evidence
 from snmjax.models.gated.gate import weighing
 from snmjax.query.program import STRIDE, Program
 
 _BLOCK, _LANES = 6, 16  # Rows and columns that `multiply_block` sets.
+_FEW_EVENTS = 3  # They would leave most lanes idle, so each goes alone.
 _RANGE = np.float32(weighing.LOGIT_RANGE)
 
 
@@ -32,7 +39,8 @@ def lay_out(
       np.hstack([weight_OxH, bias_Ox1]), ((0, -len(bias_Ox1) % _BLOCK), (0, 0))
     )
     block_BxHx6 = both_OxH.reshape(-1, _BLOCK, both_OxH.shape[1]).transpose(0, 2, 1)
-    given = np.ascontiguousarray(block_BxHx6, np.float32), len(block_BxHx6)
+    weights = (np.ascontiguousarray(w, np.float32) for w in (block_BxHx6, both_OxH.T))
+    given = *weights, len(block_BxHx6), np.zeros(len(both_OxH), np.float32)
     inputs = value_HxN, min(weight_OxH.shape[1], len(value_HxN))
     least = -_RANGE if depth == len(layers) else 0
     program.add(
@@ -60,13 +68,25 @@ def lay_out(
 def _layer(
   size_2: I64,
   block_BxHx6: F32,
+  weight_HxO: F32,
   blocks: int,
+  sum_O: F32,
   in_HxN: F32,
   inputs: int,
   least: float,
   out_OxN: F32,
 ) -> None:
-  for i in range(0, size_2[0], _LANES):
+  few, outputs = size_2[0] * (size_2[0] <= _FEW_EVENTS), blocks * _BLOCK
+  for i in range(few):
+    for o in range(outputs):
+      sum_O[o] = weight_HxO[inputs * outputs + o]
+    for h in range(inputs):
+      weight_O, value = shifted(weight_HxO, h * outputs), in_HxN[h * STRIDE + i]
+      for o in range(outputs):
+        sum_O[o] = multiply_add(weight_O[o], value, sum_O[o])
+    for o in range(outputs):
+      out_OxN[o * STRIDE + i] = max(sum_O[o], np.float32(least))
+  for i in range(few, size_2[0], _LANES):
     for block in range(blocks):
       weight = shifted(block_BxHx6, block * (inputs + 1) * _BLOCK)
       out = shifted(out_OxN, block * _BLOCK * STRIDE + i)
