@@ -144,7 +144,7 @@ def find_links(found: Hits, word_N: I32, index: LinkIndex, guide: Guide) -> None
       low_M[m], stop_M[m], long_M[longs] = low, stop, m
       longs += stop - low > FAN
       prefetch(word_L, low)
-      prefetch(word_L, low + FAN - 1)
+      prefetch(word_L, stop - 1 if stop - low <= FAN else low)
     # The longer a range, the earlier it is listed, and the higher its search starts.
     depth = 0
     while longs and depth < _MOST_LEVELS:
@@ -154,7 +154,9 @@ def find_links(found: Hits, word_N: I32, index: LinkIndex, guide: Guide) -> None
         m = long_M[at]
         long_M[at], long_M[longs] = long_M[longs], m
         longs += stop_M[m] - low_M[m] > FAN << 4 * depth
-        prefetch(guide.word_G, guide.start_D[depth] + (low_M[m] >> 4 * depth) + 1)
+        mark = guide.start_D[depth] + (low_M[m] >> 4 * depth)
+        prefetch(guide.word_G, mark + 1)
+        prefetch(guide.word_G, mark + FAN)
     while depth:
       shift, word_G = 4 * depth, shifted(guide.word_G, guide.start_D[depth])
       below = shifted(guide.word_G, guide.start_D[depth - 1]) if depth > 1 else word_L
@@ -167,16 +169,19 @@ def find_links(found: Hits, word_N: I32, index: LinkIndex, guide: Guide) -> None
           max(low_M[m], mark << shift),
           min(stop_M[m], mark + 1 << shift),
         )
-        prefetch(below, mark * FAN + 1)
+        prefetch(below, mark * FAN)
+        prefetch(below, mark * FAN + FAN * (depth > 1))
       depth -= 1
     for m in range(size):
       low, word = low_M[m], word_N[event_M[m]]
-      at = max(min(low, index.links - FAN), 0)
+      # This reads no more lines of the cache than the range lies in.
+      at = max(min(max(low & -FAN, stop_M[m] - FAN), low, index.links - FAN), 0)
       lanes = (1 << max(min(stop_M[m] - low, FAN), 0)) - 1 << (low - at & 31)
       count = count_at_most(shifted(word_L, at), word, lanes)
       link = (low + count - 1) * (count > 0)
       low_M[m] = link = link | -np.int64((count == 0) | (word_L[link] != word))
       request(index.of_link, link)
+      request(index.of_link, link + 2)  # The next record says where a trie's row ends.
 
 
 @routine
