@@ -8,6 +8,7 @@ a mixture, so it is enough to choose an order and then a link of one row.
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 from absl import app, flags
@@ -19,6 +20,7 @@ from snmjax.files import atomic
 from snmjax.host import arrays, parallel
 from snmjax.host.native import kernel
 from snmjax.models.backoff.interpolated import Interpolated
+from snmjax.runtime.run import IN_MEMORY
 from snmjax.text.events import BOUNDARY
 
 _SENTENCES_AT_ONCE = 1 << 16
@@ -29,7 +31,7 @@ class Sampler:
   """Draws the next word of many sentences at once."""
 
   def __init__(self, scorer: Interpolated) -> None:
-    self.levels = scorer.levels
+    self.levels = cast(Interpolated, scorer.unpacked(IN_MEMORY)).levels
     self._reached = [_running_sums(x.table.start_R, x.share_L) for x in self.levels]
 
   def next_words(self, context_NxK: np.ndarray, rng: np.random.Generator) -> np.ndarray:

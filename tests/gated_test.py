@@ -298,8 +298,9 @@ def test_an_explanation_names_the_second_stage():
 
 def test_a_used_scorer_pickles_without_its_addresses():
   scorer = model_of("gated").scorer
-  assert scorer._shortcut
-  assert "_shortcut" not in vars(pickle.loads(pickle.dumps(scorer)))
+  want_V = scorer.distribution(text := Text.from_words([2, 3, 0]))
+  assert b"Laid" not in (data := pickle.dumps(scorer))
+  np.testing.assert_array_equal(pickle.loads(data).distribution(text), want_V)
 
 
 def test_scoring_on_threads_leaves_blas_as_it_was():

@@ -8,8 +8,7 @@ import pytest
 
 import snmjax
 from snmjax import progress
-from snmjax.counts import builder, lookup
-from snmjax.counts import table as tables
+from snmjax.counts import builder, lookup, search
 from snmjax.features.pattern import Pattern
 from snmjax.host import memory, paging
 from snmjax.runtime import workspace
@@ -98,10 +97,10 @@ def test_a_spilled_table_is_searched_a_window_at_a_time(request, monkeypatch):
     table = builder.count(run, pattern, corpus.text, half).table
     return lookup.match(pattern, table, corpus.text, np.arange(len(corpus.text)))
 
-  want, spans, find = matched(IN_MEMORY), [], tables._find_rows
+  want, spans, find = matched(IN_MEMORY), [], search.find_rows
   request.getfixturevalue("sweeper").window = 1000
   monkeypatch.setattr(
-    tables, "_find_rows", lambda *all_: spans.append(np.ptp(all_[-1])) or find(*all_)
+    search, "find_rows", lambda *all_: spans.append(np.ptp(all_[-2])) or find(*all_)
   )
   np.testing.assert_equal(matched(request.getfixturevalue("run")), want)
   assert max(spans) < 2**64 // 4
