@@ -96,7 +96,9 @@ def piece_rows(
   import sentencepiece
 
   proto_B = ours.model.reader.tokenizer.sentencepiece_B
-  encode = sentencepiece.SentencePieceProcessor(model_proto=bytes(proto_B)).encode
+  encode = sentencepiece.SentencePieceProcessor(
+    model_proto=np.asarray(proto_B).tobytes()
+  ).encode
 
   def encode_each() -> int:
     return len([" ".join(encode(line, out_type=str)) for line in lines])

@@ -299,7 +299,8 @@ def test_an_explanation_names_the_second_stage():
 def test_a_used_scorer_pickles_without_its_addresses():
   scorer = model_of("gated").scorer
   want_V = scorer.distribution(text := Text.from_words([2, 3, 0]))
-  assert b"Laid" not in (data := pickle.dumps(scorer))
+  data = pickle.dumps(scorer)
+  assert b"Laid" not in data
   np.testing.assert_array_equal(pickle.loads(data).distribution(text), want_V)
 
 

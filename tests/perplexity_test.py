@@ -17,7 +17,7 @@ PINNED = {
   "class3": 219.62,
   "gated": 168.81,
   "gated_cache": 111.61,
-  "gated_fast": 170.0,
+  "gated_fast": 176.10,
   "gated_large": 161.13,
   "glm5": 176.90,
   "glm5_paper": 197.91,

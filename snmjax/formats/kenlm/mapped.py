@@ -135,7 +135,7 @@ class Mapped:
 
   def _field(self, start: int, stride: int, first: int, width: int) -> Field:
     last = len(self.byte_B) - 8
-    return Field(self.byte_B, last, stride, 8 * start + first, (1 << width) - 1)
+    return Field(self.byte_B, last, stride, 8 * start + first, (1 << width) - 1, 0)
 
   def fields(self, order: int) -> Fields:
     plan, nothing = self.plan, columns.NOTHING

@@ -11,6 +11,7 @@ import numpy as np
 from snmjax.features import fingerprints
 from snmjax.features.pattern import Pattern
 from snmjax.host import hashing
+from snmjax.host.arguments import without_addresses
 from snmjax.query.lookups import Finder
 from snmjax.text.events import Text
 
@@ -106,6 +107,9 @@ Spreading = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 
 class Expert(abc.ABC):
   """A source of channels, each a distribution over words or over classes."""
+
+  def __getstate__(self) -> dict[str, Any]:
+    return without_addresses(self)
 
   @property
   @abc.abstractmethod
