@@ -20,7 +20,7 @@ from snmjax import kenlm
 from snmjax.cli import main
 from snmjax.tasks import export
 from snmjax.text import sources
-from tests import arpa_helpers, helpers
+from tests import arpa_helpers, helpers, jax_helpers
 
 COMPAT = pathlib.Path(__file__).parents[1] / "compat"
 KINDS = ["probing", "-v probing", "trie", "-v -a 255 trie", "-q 7 -b 5 -a 3 trie"]
@@ -139,6 +139,12 @@ def test_a_trie_with_its_words_converts(built, flags, flag, tmp_path):
   assert main.main(["export", f"--model={built(flags)}", f"--{flag}={out}"]) == 0
   want = snmjax.load(built(flags)).score(TEXT)
   assert snmjax.load(out).score(TEXT) == pytest.approx(want, rel=1e-6)
+
+
+def test_a_trie_with_its_words_goes_to_jax(built):
+  jax_helpers.assert_agrees(snmjax.load(built("trie")), TEXT)
+  with pytest.raises(snmjax.Error, match="holds only hashes"):
+    snmjax.load(built("probing")).to_jax()
 
 
 @pytest.mark.parametrize("flags", ["probing", "-v -a 255 trie"])

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import snmjax
 from snmjax import TokenIds
+from snmjax.tasks.walk import Walker
 from snmjax.text import token_ids
 from tests import helpers
 
@@ -99,6 +100,13 @@ def test_an_empty_sequence_is_a_blank_line():
   assert len(trained().score(ids([[3], [], [1]]))) == 3
 
 
+def test_an_arpa_file_has_the_same_scores(tmp_path):
+  snmjax.write_arpa(trained(), tmp_path / "ids.arpa")
+  lines = [" ".join(map(str, row)) for row in [*TEST, [1, 0, 44]]]
+  found = snmjax.load(tmp_path / "ids.arpa").score(lines)
+  assert_allclose(found, trained().score(lines), atol=1e-4)
+
+
 def used_twice():
   once = ids(iter(TEST))
   trained().evaluate(once), trained().evaluate(once)
@@ -129,6 +137,7 @@ def used_twice():
     (lambda: ids(3), "must be sequences"),
     (lambda: ids("missing.npy"), "Check the path"),
     (lambda: ids(__file__), "dtype="),
+    (lambda: Walker(trained()), "is of token ids"),
     (used_twice, "used up"),
   ],
 )

@@ -109,8 +109,12 @@ def _log_probs(lm: JaxModel, tokens: jax.Array, tags: jax.Array) -> jax.Array:
   word_BxT, is_wrong_BxT = _words(lm, token_BxT)
   before_BxT = jnp.pad(word_BxT[:, :-1], ((0, 0), (1, 0)), constant_values=BOUNDARY)
   place_T = jnp.arange(width, dtype=jnp.int32)
-  marks = jnp.where(jnp.stack([before_BxT == BOUNDARY, is_wrong_BxT]), place_T, -1)
-  start_BxT, last_wrong_BxT = jax.lax.cummax(marks, axis=2)
+  # The latest place that opens a sentence or is out of range, doubled, plus 1 if out.
+  is_mark_BxT = (before_BxT == BOUNDARY) | is_wrong_BxT
+  mark_BxT = jax.lax.cummax(
+    jnp.where(is_mark_BxT, 2 * place_T + is_wrong_BxT, 0), axis=1
+  )
+  start_BxT, is_spoiled_BxT = mark_BxT >> 1, mark_BxT & 1
   reach_BxT = jnp.minimum(place_T - start_BxT + 1, MAX_REACH) * (token_BxT != PADDING)
 
   def step(memory: Any, word_B: jax.Array) -> tuple[Any, Any]:
@@ -122,7 +126,7 @@ def _log_probs(lm: JaxModel, tokens: jax.Array, tags: jax.Array) -> jax.Array:
     memory = jax.tree.map(lambda x: jax.lax.collapse(x.swapaxes(0, 1), 0, 2), by_step)
   events = Events(settled(word_BxT), settled(reach_BxT), tag_BxT, memory, lm.vocab_size)
   log_BxT = _scores(lm, events).reshape(rows, width)
-  log_BxT = jnp.where(last_wrong_BxT >= start_BxT, jnp.nan, log_BxT)
+  log_BxT = jnp.where(is_spoiled_BxT, jnp.nan, log_BxT)
   log_BxT = jnp.take_along_axis(log_BxT, place_BxT, 1, mode="fill", fill_value=0)
   return log_BxT.reshape(tokens.shape)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from snmjax import progress
+from snmjax.errors import Error
 from snmjax.files import archive
 from snmjax.models.bundle import Bundle
 from snmjax.query import calls
@@ -39,6 +40,11 @@ class Walker:
   def __init__(self, model: Bundle) -> None:
     self._scorer, self._tokenizer = model.scorer, model.reader.tokenizer
     self._vocabulary, self._family = model.reader.vocabulary, model.config["family"]
+    if self._vocabulary.eos_id is not None:
+      raise Error(
+        "This model is of token ids, and has no <unk> for KenLM's interface to give "
+        "other words. Use snmjax.functional, or `snmjax score`."
+      )
     spaces = re.escape(self._tokenizer.spaces.decode())
     self._word = re.compile(f"[^{spaces}]+")
     self._run: Callable[..., Any] = self._run_in_numpy

@@ -1,10 +1,11 @@
 """KenLM's binaries, as the registry holds them."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from snmjax.errors import Error
 from snmjax.formats.kenlm.model import Binary
 from snmjax.models import family
+from snmjax.runtime.run import Run
 
 
 def _refuse_pruning(_: object, scorer: Binary) -> NoReturn:
@@ -14,9 +15,14 @@ def _refuse_pruning(_: object, scorer: Binary) -> NoReturn:
   )
 
 
-FAMILY = family.Family(
+def _definition(run: Run, scorer: Binary) -> Any:
+  return family.definition(run, FAMILY.backoff_form(run, scorer))
+
+
+FAMILY: family.Family = family.Family(
   "kenlm",
   {"binary": Binary},
+  definition=_definition,
   pruner=_refuse_pruning,
   **family.deferred(__package__, backoff_form="backoff_form:from_trie"),
 )
