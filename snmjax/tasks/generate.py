@@ -65,6 +65,8 @@ def draw(weight_N: np.ndarray, rng: np.random.Generator) -> int:
 
   def among(weight_M: np.ndarray) -> int:
     total_M = np.cumsum(weight_M)
+    if not (total_M[-1] < np.inf and weight_M.min() >= 0):
+      raise Error("This model's probabilities are impossible. Check it with `info`.")
     return int(np.searchsorted(total_M, (1 - rng.random()) * total_M[-1]))
 
   # Sums are vectorised and running sums are not, so a chunk is drawn first.

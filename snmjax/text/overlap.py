@@ -21,6 +21,7 @@ CHUNK = 1 << 18  # The windows that a cut falls in are missed, which changes lit
 # Clean text has some copies: a ninth of the Penn Treebank, though few are close ones.
 _CLEAN_SHARE, _CLOSE_SHARE = 0.22, 0.08
 _STAYING_SHARE = 0.05  # Where there are more, these teach what to make of a copy.
+_LEAST_EVENTS = 16  # A short sentence or two may match by chance.
 _SAMPLE_EVENTS = 1 << 15
 _MOST_COPIES = 32
 _LEAST_NEW = 0.3  # Where less than this is no formula, the rarest count as copies.
@@ -115,6 +116,7 @@ def measure(
   kept = share(~is_repeat_S) if is_part else share(~is_stale_S)
   is_close_S = is_stale_S & (mean(is_rare_W & ((outside_W > 0) | ~is_first_W)) > 0.5)
   is_stale_S &= share(is_stale_S) > _CLEAN_SHARE or share(is_close_S) > _CLOSE_SHARE
+  is_stale_S &= length_S[is_stale_S].sum() >= _LEAST_EVENTS
   is_stale_S &= ~leading(is_stale_S, _STAYING_SHARE * kept)
   frequency_S = np.round(mean(np.log2(1 + outside_W)))
   lacking = is_part * (_LEAST_NEW - share(~is_formula_S))
