@@ -1,6 +1,6 @@
 """Checks that KenLM's clients, unchanged, get from snmjax what they get from KenLM.
 
-pip install ".[ctc,sentencepiece]" kenlm datatrove flashlight-text transformers
+pip install ".[ctc,sentencepiece]" kenlm datatrove flashlight-text "transformers<5"
 python experiments/kenlm_clients.py --train=train.txt --text=test.txt
 
 Each client runs in a process of its own, on the real module or with compat/ ahead of it

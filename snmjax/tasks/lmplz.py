@@ -55,6 +55,8 @@ def estimate(
     last_word = int(word_V[last_word])
   counted = counting.count(run, text, len(keep_V), settings.order, True, settings.prune)
   orders = list(counted)[::-1]
+  if run.space:
+    run.space.spare.clear()  # Nothing more is counted.
   if size < len(keep_V):
     orders = _within(run, orders, size)
   last = _last_ngram_counts(text, last_word, rank_V, settings.order)

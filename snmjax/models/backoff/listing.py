@@ -5,6 +5,7 @@ must be stored, as it is after counting, with or without cut-offs.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -18,7 +19,6 @@ from snmjax.host.native import kernel
 from snmjax.models.backoff.interpolated import Discounted
 from snmjax.runtime import piecewise
 from snmjax.runtime.run import Run
-from snmjax.runtime.workspace import Column
 
 _Result = TypeVar("_Result")
 _CHUNK_LINKS = 1 << 15
@@ -63,23 +63,24 @@ def summed_ngrams(
     start_R = piecewise.offsets(run, lower.length_N, tables.offset_type_for(links))
     marks = np.arange(_CHUNK_LINKS, links, _CHUNK_LINKS).astype(start_R.dtype)
     cuts = sorted({0, *start_R.searchsorted(marks).tolist(), len(start_R) - 1})
-    extend = functools.partial(_extend, level, above, lower, suffixes, use)
-    columns: list[Column] = []
-    for result, done in parallel.imap(extend, list(map(slice, cuts, cuts[1:]))):
-      columns = columns or [
-        Column(run.space, part.dtype, links * (order if part.ndim > 1 else 1))
-        for part in done
-      ]
-      for column, part in zip(columns, done, strict=True):
-        column.append(part)
+    done = _room(run, order, links, above.table.links) if above else None
+    extend = functools.partial(_extend, level, above, lower, suffixes, done, use)
+    chunks = [
+      (slice(*ends), int(start_R[ends[0]])) for ends in itertools.pairwise(cuts)
+    ]
+    for result in parallel.imap(extend, chunks):
       yield order, result
-    if above is None or not above.table.links:
+    if not (done and above and above.table.links):
       return
-    lower = _Done(*(column.finish() for column in columns))
-    guide_G = tables.guide_of(run, lower.target_N)
-    suffixes = TrieTable(
-      level.table, start_R, lower.target_N, len(start_R) - 1, guide_G
-    )
+    guide_G, lower = tables.guide_of(run, done.target_N), done
+    suffixes = TrieTable(level.table, start_R, done.target_N, len(start_R) - 1, guide_G)
+
+
+def _room(run: Run, order: int, links: int, links_above: int) -> _Done:
+  index = tables.offset_type_for(max(links, links_above))
+  kinds = np.int32, np.float32, index, index, np.int32, np.float32
+  word_NxK = run.empty(links * order, np.int32).reshape(links, order)
+  return _Done(word_NxK, *(run.empty(links, kind) for kind in kinds))
 
 
 def _extend(
@@ -87,36 +88,37 @@ def _extend(
   above: Discounted | None,
   lower: _Done,
   suffixes: TrieTable | None,
+  done: _Done | None,
   use: Callable[[np.ndarray, np.ndarray, np.ndarray], _Result],
-  contexts: slice,
-) -> tuple[_Result, Sequence[np.ndarray]]:
-  bounds = lower.first_N[contexts], lower.length_N[contexts]
-  link_N, owner_N = _list_links(*(bound.astype(np.int64) for bound in bounds))
+  chunk: tuple[slice, int],
+) -> _Result:
+  """Lists the n-grams of some contexts, and puts them in `done` from a given place."""
+  contexts = _Done(*(np.asarray(column[chunk[0]]) for column in lower))
+  bounds = contexts.first_N.astype(np.int64), contexts.length_N.astype(np.int64)
+  link_N, owner_N = _list_links(*bounds, int(bounds[1].sum()))
   target_N = level.table.word_L.take(link_N)
-  word_NxK = _spelled(np.array(lower.word_NxK[contexts]), owner_N, target_N)
-  suffix_N = owner_N
+  word_NxK, suffix_N = _spelled(contexts.word_NxK, owner_N, target_N), owner_N
   if suffixes:
-    suffix_N = suffixes.find_links(lower.suffix_N[contexts].take(owner_N), target_N)
-  shorter_N = lower.leftover_N[contexts].take(owner_N) * lower.prob_N.take(suffix_N)
+    suffix_N = suffixes.find_links(contexts.suffix_N.take(owner_N), target_N)
+  shorter_N = contexts.leftover_N.take(owner_N) * lower.prob_N.take(suffix_N)
   prob_N = level.share_L.take(link_N) + shorter_N
   log_prob_N = np.minimum(np.log10(prob_N), 0)
-  if above is None:
-    return use(word_NxK, log_prob_N, np.zeros(0, np.float32)), ()
+  if not (above and done):
+    return use(word_NxK, log_prob_N, np.zeros(0, np.float32))
   row_N = above.table.find_rows(fingerprints.context_keys(word_NxK))
-  # A row of -1 reads the first offset twice.
-  first_N = above.table.start_R.take(row_N, mode="clip")
-  length_N = (above.table.start_R.take(row_N + 1) - first_N).astype(np.int32)
+  first_N = above.table.start_R.take(np.maximum(row_N, 0))
+  length_N = above.table.start_R.take(row_N + 1) - first_N  # 0 for a row of -1.
   leftover_N = arrays.gather(above.leftover_R, row_N, 1)
-  suffix_N = suffix_N.astype(tables.offset_type_for(len(lower.prob_N)))
-  done = _Done(word_NxK, target_N, prob_N, suffix_N, first_N, length_N, leftover_N)
-  return use(word_NxK, log_prob_N, np.log10(leftover_N)), done
+  made = word_NxK, target_N, prob_N, suffix_N, first_N, length_N, leftover_N
+  for column, part in zip(done, made, strict=True):
+    column[chunk[1] : chunk[1] + len(part)] = part
+  return use(word_NxK, log_prob_N, np.log10(leftover_N))
 
 
 @kernel
 def _list_links(
-  first_R: np.ndarray, length_R: np.ndarray
+  first_R: np.ndarray, length_R: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-  size = length_R.sum()
   link_N, owner_N, at = np.empty(size + 1, np.int64), np.empty(size + 1, np.int64), 0
   for row in range(len(first_R)):
     link_N[at], owner_N[at] = first_R[row], row  # Most rows have one link, or none.
