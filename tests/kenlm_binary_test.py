@@ -116,6 +116,23 @@ def test_odd_files_score_by_the_definition(flags, order, closed, tmp_path):
     assert export.as_backoff(model).score(sentences) == pytest.approx(want, abs=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_trie_may_lack_the_flags_of_added_contexts(real, seed, tmp_path):
+  """KenLM's build_binary leaves some out. Here, all those of the 2-grams go."""
+  entries = arpa_helpers.random_entries(seed, 4, closed=True)
+  arpa = arpa_helpers.written(tmp_path, arpa_helpers.text_of(entries, 4))
+  file = snmjax.load(build("trie", arpa, tmp_path / "whole.bin")).scorer.file
+  table, bit_B = file.plan.packed[0], np.unpackbits(file.byte_B, bitorder="little")
+  bit_NxW = bit_B[8 * table.start :][: table.entries * table.width]
+  weight_Nx32 = bit_NxW.reshape(-1, table.width)[:, table.word_bits + 31 :][:, :32]
+  weight_Nx32[~weight_Nx32.any(axis=1), -1] = 1
+  np.packbits(bit_B, bitorder="little").tofile(path := str(tmp_path / "model.bin"))
+  ours, theirs = kenlm.Model(path), real.Model(path)
+  for line in arpa_helpers.random_sentences(seed, 300):
+    got = [(np.float32(score), *rest) for score, *rest in ours.full_scores(line)]
+    assert got == list(theirs.full_scores(line))
+
+
 @pytest.mark.parametrize("flags", ["probing", "trie"])
 def test_it_evaluates_and_predicts_as_its_source(built, flags):
   model, source = snmjax.load(built(flags)), helpers.trained("kn5")

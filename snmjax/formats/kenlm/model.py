@@ -53,7 +53,7 @@ class Binary(base.Scorer):
   def lay_out(self, program: Program) -> None:
     file, plan = self.file, self.file.plan
     program.sums_in_32_bits = True
-    kinds = np.int32, np.int64, np.uint8, np.int64, np.float32
+    kinds = np.int32, np.int64, np.uint8, np.int64, np.float32, np.uint8, np.float32
     trail = steps.Trail(program.size_2, *map(program.array, kinds))
     searches = steps.Searches(*(program.array(np.int64) for _ in range(6)))
     given = program.word_N, file.marks, self.size, plan.is_trie
@@ -62,9 +62,15 @@ class Binary(base.Scorer):
       Hits(np.zeros(2, np.int64), *(program.array(np.int64) for _ in range(3)))
       for _ in range(plan.order)
     ]
+    # KenLM's tries may fail to flag a context that its build_binary had to add. It
+    # looks past one only if a longer context is flagged, which is known here later.
+    doubted = range(2, plan.order - 1) if plan.is_trie else ()
     for depth, found in enumerate(program.ngrams[1:], 1):
       state_1, fields = program.link_C[depth - 1 :], file.fields(depth + 1)
-      program.add(steps.follow, trail, program.reach_N, depth, state_1, found)
+      may_doubt = depth in doubted
+      program.add(
+        steps.follow, trail, program.reach_N, depth, may_doubt, state_1, found
+      )
       if plan.is_trie:
         parents = file.fields(depth).children
         program.add(
@@ -73,7 +79,9 @@ class Binary(base.Scorer):
       else:
         table = plan.hashed[depth - 1]
         program.add(steps.probe, trail, fields, file.byte_B, table, depth, found)
-    program.add(steps.finish, trail, program.log_N)
+    for depth in range(2, plan.order) if doubted else ():
+      program.add(steps.retract, trail, depth, program.ngrams[depth])
+    program.add(steps.finish, trail, program.link_C, plan.order - 1, program.log_N)
 
   def score_batch(self, text: Text, span: range) -> np.ndarray:
     with self.program() as program:

@@ -31,8 +31,10 @@ class Trail(NamedTuple):
     id_N: KenLM's ids of the words, as contexts.
     node_N: The key or the entry of the longest n-gram found.
     is_open_N: Whether that is of the latest order, and may be a longer one's suffix.
-    weight_N: If it is of the latest order and is a context, its weight; or else -1.
+    weight_N: If it is of the latest order, its weight; or else -1.
     log10_N: The score so far, which is summed in 32 bits as KenLM's is.
+    doubt_N: The length of a context past which KenLM might not have looked, or 0.
+    sure_N: The score up to that context.
   """
 
   size_2: I64
@@ -41,6 +43,8 @@ class Trail(NamedTuple):
   is_open_N: U8
   weight_N: I64
   log10_N: F32
+  doubt_N: U8
+  sure_N: F32
 
 
 class Searches(NamedTuple):
@@ -61,16 +65,11 @@ def bits_of(values: Coded, entry: Int) -> Int:
 
 
 @inlined
-def _as_weight(bits: Int) -> Int:
-  return -1 if bits == _SIGN else bits
-
-
-@inlined
 def _arrive(trail: Trail, fields: Fields, event: Int, entry: Int) -> Int:
   """Takes an entry's values. Returns its probability's bits, as they are stored."""
   bits = bits_of(fields.probs, entry)
   trail.log10_N[event] = as_float(np.int32(bits | _SIGN))
-  trail.weight_N[event] = _as_weight(bits_of(fields.backoffs, entry))
+  trail.weight_N[event] = bits_of(fields.backoffs, entry)
   return bits
 
 
@@ -93,17 +92,25 @@ def begin(
     bits = read(fields.probs.own, own)
     trail.log10_N[i] = as_float(np.int32(bits if is_trie else bits | _SIGN))
     trail.node_N[i], trail.is_open_N[i] = own, (is_trie > 0) | (bits < _SIGN)
-    trail.weight_N[i] = _as_weight(read(fields.backoffs.own, np.int64(trail.id_N[i])))
+    trail.weight_N[i] = read(fields.backoffs.own, np.int64(trail.id_N[i]))
 
 
 @routine
-def follow(trail: Trail, reach_N: U8, depth: int, state_1: I64, found: Hits) -> None:
+def follow(
+  trail: Trail, reach_N: U8, depth: int, may_doubt: int, state_1: I64, found: Hits
+) -> None:
+  """With `may_doubt`, it looks past unflagged contexts, until `retract`."""
   weight, size = state_1[0], 0
   for i in range(trail.size_2[0]):
     weight |= -np.int64(reach_N[i] < depth)
     trail.log10_N[i] += as_float(np.int32(weight if weight >= 0 else _SIGN))
     found.event_F[size], found.link_F[size] = i, -1
-    size += (weight >= 0) & (trail.is_open_N[i] > 0)
+    is_flagged = (weight >= 0) & (weight != _SIGN)
+    is_tried = (weight >= 0) & (trail.is_open_N[i] > 0)
+    trail.doubt_N[i] *= (depth > 1) & ~is_flagged
+    if may_doubt and is_tried & ~is_flagged and not trail.doubt_N[i]:
+      trail.doubt_N[i], trail.sure_N[i] = depth, trail.log10_N[i]
+    size += is_tried & (is_flagged | (trail.doubt_N[i] > 0))
     weight = trail.weight_N[i]
     trail.weight_N[i], trail.is_open_N[i] = -1, 0
   state_1[0], found.count_1[0] = weight, size
@@ -226,6 +233,19 @@ def descend(
 
 
 @routine
-def finish(trail: Trail, log_N: F64) -> None:
+def retract(trail: Trail, depth: int, found: Hits) -> None:
+  """Undoes the look-ups past a context, unless a longer one proved to be flagged."""
+  for f in range(found.count_1[0]):
+    event = found.event_F[f]
+    if 0 < trail.doubt_N[event] <= depth:
+      found.link_F[f], trail.log10_N[event] = -1, trail.sure_N[event]
+
+
+@routine
+def finish(trail: Trail, link_C: I64, orders: int, log_N: F64) -> None:
+  """As in KenLM, a state ends at the longest n-gram that is flagged as a context."""
+  while orders and (link_C[orders - 1] < 0 or link_C[orders - 1] == _SIGN):
+    orders -= 1
+    link_C[orders] = -1
   for i in range(trail.size_2[0]):
     log_N[i] = _LN_10 * trail.log10_N[i]
