@@ -188,3 +188,10 @@ def test_a_hand_made_arpa_file_comes_out_summing_to_one(tmp_path):
   )
   for keep in (0.8, 1):
     assert_sound(prune(snmjax.load(tmp_path / "m.arpa"), keep), ["a b c", "b c d"])
+
+
+def test_two_bits_leave_long_rows_enough_for_unseen_words():
+  lines = helpers.markov_lines(3000, words=300)
+  model, text = snmjax.train(lines[300:], config="kn5"), lines[:300]
+  got = prune(model, quantize_bits=2).evaluate(text).perplexity
+  assert got < 1.2 * model.evaluate(text).perplexity

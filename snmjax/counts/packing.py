@@ -26,6 +26,9 @@ from snmjax.runtime import piecewise
 from snmjax.runtime.run import Run
 
 _PIECE = 1 << 16
+_LEAST_SHARE = (
+  1 / 3
+)  # Where fewer links lead to a row, as after pruning, keys are smaller.
 _UNQUERIED = "count_L"  # Only `update` reads it, so it keeps its plain form and order.
 
 
@@ -262,7 +265,11 @@ def packed(run: Run, tree: Any, chain: Sequence[Any], is_compact: bool = False) 
     is_compact: Takes the fewest bits, where otherwise it is quicker to query.
   """
   sheets = {id(sheet.table): sheet for sheet in _sheets(tree)}
-  ngrams = [sheets[id(table)] for table in chain]
+  ngrams = [sheets[id(table)] for table in chain[:1]]
+  for lower, table in itertools.pairwise(chain):
+    if table.rows < _LEAST_SHARE * lower.links:
+      break
+    ngrams.append(sheets[id(table)])
   done = dict(
     zip(map(id, ngrams), _trie(run, ngrams, is_compact) if ngrams else (), strict=False)
   )

@@ -17,6 +17,7 @@ _LEAST_LEFTOVER = 1e-9
 _LARGEST_WEIGHT = 100.0
 # Quantised weights lie on a grid, so that their rows sum to one within 0.71 of a step.
 _WEIGHT_STEP = 1e-4
+_MOST_UPSET, _HALVINGS = 0.3, 8
 _FEW_ROWS = 1 << 16  # Their weights would take no less room as codes, so stay exact.
 
 
@@ -106,8 +107,29 @@ def _shorter_sums(
 def _rounded(
   piece: suffixes.Piece, prob_N: np.ndarray, value_K: np.ndarray
 ) -> np.ndarray:
-  """Rounds a row down if the nearest values would halve what it leaves over."""
-  nearest_N = codebook.rounded(prob_N, value_K)
-  below_N = value_K[np.searchsorted(value_K[1:], prob_N, side="right")]
-  is_close_R = 1 - piece.sums(prob_N) < 2 * (1 - piece.sums(nearest_N))
-  return np.where(piece.spread(is_close_R), nearest_N, below_N)
+  """Rounds to the nearest values, unless that would upset what a row leaves over.
+
+  Such a row is first scaled, by the most that still leaves over nearly enough. If
+  even the lowest values are too high, it stays exact.
+  """
+  rounded_N, left_R = codebook.rounded(prob_N, value_K), 1 - piece.sums(prob_N)
+  is_upset_R = abs(1 - piece.sums(rounded_N) - left_R) >= _MOST_UPSET * left_R
+  link_M, length_U = (
+    np.flatnonzero(piece.spread(is_upset_R)),
+    piece.length_R[is_upset_R],
+  )
+  row_M = np.repeat(np.arange(len(length_U)), length_U)
+
+  def scaled(log_scale_U: np.ndarray) -> np.ndarray:
+    return codebook.rounded(prob_N[link_M] * np.exp(log_scale_U)[row_M], value_K)
+
+  step = np.diff(np.log(value_K), append=0).max()
+  log_scale_U, most_U = np.full(len(length_U), -step), 1 - 0.9 * left_R[is_upset_R]
+  for halvings in range(_HALVINGS):
+    tried_U = log_scale_U + step / 2**halvings
+    fits_U = np.bincount(row_M, scaled(tried_U), len(length_U)) <= most_U
+    log_scale_U = np.where(fits_U, tried_U, log_scale_U)
+  rounded_M = scaled(log_scale_U)
+  fits_U = np.bincount(row_M, rounded_M, len(length_U)) <= most_U
+  rounded_N[link_M] = np.where(fits_U[row_M], rounded_M, prob_N[link_M])
+  return rounded_N
