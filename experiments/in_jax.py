@@ -32,7 +32,7 @@ _SUITES = flags.DEFINE_list("suites", ["query", "score", "decode"], "Any of thes
 _KENLM = flags.DEFINE_string("kenlm", "", "The folder of KenLM's programs.")
 _REPEATS = flags.DEFINE_integer("repeats", 3, "Runs of each case.", lower_bound=1)
 _ROWS = flags.DEFINE_integer("rows", 16, "Rows in a batch.", lower_bound=1)
-_LENGTH = flags.DEFINE_integer("length", 1024, "Tokens in a row.", lower_bound=1)
+_LENGTH = flags.DEFINE_integer("length", 4096, "Tokens in a row.", lower_bound=1)
 
 STATES, TOKENS, STEPS = 32, 1024, 200
 

@@ -114,18 +114,35 @@ class Tables:
   def match(self, events: Events, classes: Classes | None = None) -> Activated:
     """Looks events up in every table."""
     classes, patterns = classes or {}, [self.patterns[p] for p in self.pattern_F]
-    rows = self.find_rows(*fingerprints.features(self.patterns, events, classes))
     if events.asks_all:
-      link_FxNxV = self.all_links(rows.row, events.size)
+      row_FxN = self.find_rows(
+        *fingerprints.features(self.patterns, events, classes)
+      ).row
+      link_FxNxV = self.all_links(row_FxN, events.size)
       return Activated(
-        rows.row, fingerprints.by_word(patterns, link_FxNxV, events, classes)
+        row_FxN, fingerprints.by_word(patterns, link_FxNxV, events, classes)
       )
-    target_FxN = fingerprints.targets(patterns, events.word_N, classes)
-    return Activated(rows.row, self.find_links(rows, target_FxN)[..., None])
+    # Unigrams that list every word need no search.
+    first = int(len(patterns) > 1 and self.is_dense[0] and patterns[0] == Pattern())
+    rows = self.find_rows(
+      *fingerprints.features(self.patterns[first:], events, classes)
+    )
+    target_FxN = fingerprints.targets(patterns[first:], events.word_N, classes)
+    found = [rows.row, self.find_links(rows, target_FxN)]
+    if first:
+      row_N = jnp.where(events.reach_N > 0, 0, -1)
+      link_N = (
+        jnp.where(
+          events.word_N < self.row_Rx4[0, 3].astype(jnp.int32), events.word_N, -1
+        )
+        | row_N
+      )
+      found = [jnp.vstack(pair) for pair in zip((row_N, link_N), found, strict=True)]
+    return Activated(found[0], found[1][..., None])
 
   def find_rows(self, key: Wide, fires: jax.Array) -> RowSpans:
-    """Returns the row of each key. The first axis is F."""
-    row = self.rows.find(self._tables(key.high.ndim), *key, fires)
+    """Returns the row of each key. The first axis is over the last features."""
+    row = self.rows.find(self._tables(key.high), *key, fires)
     high, low, *span = jnp.unstack(settled(gather(self.row_Rx4, row)), axis=-1)
     row = settled(jnp.where(key.equals(Wide(high, low)), row, -1))
     # Features are binary, so a tied skip fires a row once however often it recurs.
@@ -136,10 +153,10 @@ class Tables:
     return RowSpans(row, *map(jnp.int32, span))
 
   def find_links(self, rows: RowSpans, target: jax.Array) -> jax.Array:
-    """Returns the link from each row to a target, or -1. The first axis is F."""
+    """Returns the link from each row to a target, or -1."""
     (row, start, stop), word = rows, target.astype(jnp.uint32)
     first = _link_key(row.astype(jnp.uint32), word)
-    link = self.links.find(self._tables(row.ndim), first, word, row >= 0)
+    link = self.links.find(self._tables(row), first, word, row >= 0)
     link = settled(jnp.where((start <= link) & (link < stop), link, -1))
     return settled(jnp.where(gather(self.word_L, link) == target, link, -1))
 
@@ -164,8 +181,8 @@ class Tables:
     link_MxV = jax.lax.fori_loop(0, -(-end_M[-1] // _PIECES), scatter, link_MxV)
     return link_MxV.reshape(*row_FxN.shape, size)
 
-  def _tables(self, dimensions: int) -> np.ndarray:
-    return self.pattern_F.reshape(-1, *[1] * (dimensions - 1))
+  def _tables(self, like: jax.Array) -> np.ndarray:
+    return self.pattern_F[-len(like) :].reshape(-1, *[1] * (like.ndim - 1))
 
 
 def _link_key(row: Any, word: Any) -> Any:
