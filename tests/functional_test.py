@@ -69,11 +69,16 @@ def test_a_perfect_hash_numbers_every_key_of_every_set():
   sizes = [1, 0, 50_000, 3]
   key_2xN = np.random.default_rng(0).integers(2**32, size=(2, 50_004), dtype=np.uint32)
   set_N = np.repeat(np.arange(4), sizes)
-  table = perfect.PerfectHash.of(sizes, lambda p: key_2xN[:, set_N == p].copy())
+  number_Nx1 = np.arange(50_004, dtype=np.int32)[:, None]
+  table = perfect.PerfectHash.of(
+    sizes, 1, lambda p: [x[set_N == p] for x in (*key_2xN, number_Nx1)]
+  )
   find = quick_jit(lambda table, *given: table.find(*given, True))
-  assert_array_equal(find(table, set_N, *key_2xN), np.arange(50_004))
+  assert_array_equal(find(table, set_N, *key_2xN), number_Nx1.T)
   with pytest.raises(snmjax.Error, match="repeats a key"):
-    perfect.PerfectHash.of([2], lambda _: np.ones((2, 2), np.uint32))
+    perfect.PerfectHash.of(
+      [2], 1, lambda _: [*np.ones((2, 2), np.uint32), number_Nx1[:2]]
+    )
 
 
 def arpa(folder):

@@ -22,7 +22,6 @@ from snmjax.host.native import inlined, kernel
 _KEYS_PER_BUCKET = 3
 _LOAD = 0.8
 _PILOTS = 1 << 16
-BYTES_PER_KEY = 2 / _KEYS_PER_BUCKET + 4 / _LOAD
 _ODD = np.uint32(0x9E3779B1), np.uint32(0x7FEB352D), np.uint32(0x846CA68B)
 _HALF = np.uint64(32)
 
@@ -45,43 +44,44 @@ def _slot(first: Any, second: Any, pilot: Any, slots: Any) -> Any:
 
 @pytrees.pytree
 class PerfectHash:
-  """Numbers the keys of P sets. A key that is not in its set gets any number, or -1.
+  """Holds K int32s for each key of P sets. Any other key finds another's, or -1s.
 
   Attributes:
     pilot_B: The uint16 pilot of each bucket.
-    number_S: The number of the key in each slot.
+    entry_SxK: What the key in each slot holds.
     bucket_P: P + 1 offsets: each set has buckets of its own,
     slot_P: and slots.
   """
 
   pilot_B: Any
-  number_S: Any
+  entry_SxK: Any
   bucket_P: Any
   slot_P: Any
 
   @classmethod
   def of(
-    cls, sizes: Sequence[int], keys: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    cls, sizes: Sequence[int], width: int, keys: Callable[[int], Sequence[np.ndarray]]
   ) -> "PerfectHash":
-    """Numbers the sets' keys end to end. A key's first half must be uniform."""
+    """`keys` gives a set's first halves, which are uniform, its seconds and entries."""
     size_P = np.array(sizes)
     bucket_P = arrays.offsets(size_P // _KEYS_PER_BUCKET + 1)
-    slot_P, first_P = arrays.offsets(size_P // _LOAD + 16), arrays.offsets(size_P)
+    slot_P = arrays.offsets(size_P // _LOAD + 16)
+    pytrees.require_room(4 * width * int(slot_P[-1]), width * int(slot_P[-1]))
     pilot_B = pytrees.empty((bucket_P[-1],), np.uint16)
-    number_S = pytrees.empty((slot_P[-1],), np.int32)
+    entry_SxK = pytrees.empty((slot_P[-1], width), np.int32)
 
     def fill(p: int) -> bool:
-      own = pilot_B[bucket_P[p] : bucket_P[p + 1]], number_S[slot_P[p] : slot_P[p + 1]]
-      return _place(*keys(p), first_P[p], *own)
+      own = pilot_B[bucket_P[p] : bucket_P[p + 1]], entry_SxK[slot_P[p] : slot_P[p + 1]]
+      return _place(*keys(p), *own)
 
     if not all(parallel.run(fill, np.argsort(-size_P).tolist())):
       raise Error("A table of this model repeats a key. Check it with `snmjax info`.")
-    return cls(pilot_B, number_S, bucket_P, slot_P)
+    return cls(pilot_B, entry_SxK, bucket_P, slot_P)
 
   def find(
     self, set_: Any, first: jax.Array, second: jax.Array, is_wanted: jax.Array
-  ) -> jax.Array:
-    """Returns each key's number. Those not wanted all read one place, at no cost."""
+  ) -> tuple[jax.Array, ...]:
+    """Returns each key's K values. Those not wanted all read one slot, at no cost."""
 
     def read(column: jax.Array, start_P: jax.Array, uniform: jax.Array) -> jax.Array:
       length = jnp.diff(start_P)[set_].astype(jnp.uint32)
@@ -89,20 +89,20 @@ class PerfectHash:
       return settled(gather(column, settled(jnp.where(is_wanted, place, 0))))
 
     pilot = read(self.pilot_B, self.bucket_P, first).astype(jnp.uint32)
-    number = read(self.number_S, self.slot_P, spread(first, spread(second, pilot)))
-    return jnp.where(is_wanted, number, -1)
+    entry = read(self.entry_SxK, self.slot_P, spread(first, spread(second, pilot)))
+    return jnp.unstack(entry, axis=-1)
 
 
 @kernel
 def _place(
   first_N: np.ndarray,
   second_N: np.ndarray,
-  first_number: int,
+  entry_NxK: np.ndarray,
   pilot_B: np.ndarray,
-  number_S: np.ndarray,
+  entry_SxK: np.ndarray,
 ) -> bool:
   """Seats the buckets, largest first. Returns whether every one found a pilot."""
-  buckets, slots = np.uint64(len(pilot_B)), np.uint64(len(number_S))
+  buckets, slots = np.uint64(len(pilot_B)), np.uint64(len(entry_SxK))
   start_B = np.zeros(len(pilot_B) + 2, np.uint32)
   for first in first_N:
     start_B[((np.uint64(first) * buckets) >> _HALF) + np.uint64(2)] += 1
@@ -116,7 +116,7 @@ def _place(
     key_Nx3[at, 0], key_Nx3[at, 1], key_Nx3[at, 2] = first, second_N[i], i
     start_B[next_] += 1
 
-  pilot_B[:], number_S[:] = 0, -1
+  pilot_B[:], number_S = 0, np.full(len(entry_SxK), -1, np.int32)
   taken_W, slot_K = (
     np.zeros(len(number_S) // 64 + 1, np.uint64),
     np.empty(largest, np.uint64),
@@ -147,5 +147,8 @@ def _place(
           seated += not clash & one
       pilot_B[bucket] = pilot
       for k in range(size):
-        number_S[slot_K[k]] = first_number + key_Nx3[start + k, 2]
+        number_S[slot_K[k]] = key_Nx3[start + k, 2]
+  for slot, number in enumerate(number_S):
+    for k in range(entry_SxK.shape[1]):
+      entry_SxK[slot, k] = entry_NxK[number, k] if number >= 0 else -1
   return True

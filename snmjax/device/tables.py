@@ -12,10 +12,10 @@ from snmjax.device import fingerprints, perfect, pytrees
 from snmjax.device.events import Events
 from snmjax.device.fingerprints import Classes, Slots, Wide
 from snmjax.device.perfect import PerfectHash
-from snmjax.device.steps import gather, settled, take
+from snmjax.device.steps import gather, settled
 from snmjax.features.pattern import Pattern
-from snmjax.host import arrays
 
+_ROW_BYTES, _LINK_BYTES = 33, 18  # Roughly, with one value for each.
 _PIECE = 32  # Links of one row that are listed together,
 _PIECES = 256  # and such pieces at once.
 
@@ -47,16 +47,16 @@ class Tables:
   so exactly what the host finds is found.
 
   Attributes:
-    row_Rx4: The two halves of each row's key, and where its links start and stop.
+    start_R: R + 1 offsets of the rows' links.
     word_L: Each link's target.
     first_row_P: P + 1 offsets of the tables' rows.
-    rows: From a table and a key to the row.
-    links: From a row and a target to the link.
+    rows: From a table and a key to the row, its span of links, and the key.
+    links: From a row and a target to the link and its target.
     patterns: Each table's.
     is_dense: Whether a table's one row links to the targets 0, 1, 2, ... and so on.
   """
 
-  row_Rx4: Any
+  start_R: Any
   word_L: Any
   first_row_P: Any
   rows: PerfectHash
@@ -67,30 +67,32 @@ class Tables:
   @classmethod
   def of(cls, patterns: Sequence[Pattern], tables: Sequence[LinkTable]) -> "Tables":
     rows, links = [t.rows for t in tables], [t.links for t in tables]
-    keys = sum(rows) + sum(links)
-    size = 20 * sum(rows) + 8 * sum(links) + int(perfect.BYTES_PER_KEY * keys)
-    pytrees.require_room(size, max(4 * sum(rows), 2 * sum(links)))
-    first_row_P, first_link_P = arrays.offsets(np.array(rows)), np.cumsum([0, *links])
-    row_Rx4 = pytrees.empty((sum(rows), 4), np.uint32)
+    pytrees.require_room(_ROW_BYTES * sum(rows) + _LINK_BYTES * sum(links), sum(links))
+    first_row_P, first_link_P = np.cumsum([0, *rows]), np.cumsum([0, *links])
+    starts = [
+      table.start_R.astype(np.int32) + np.int32(first)
+      for table, first in zip(tables, first_link_P, strict=False)
+    ]
 
-    def row_keys(p: int) -> tuple[np.ndarray, np.ndarray]:
-      key_R, start_R = tables[p].key_R, tables[p].start_R + np.uint32(first_link_P[p])
-      key = (key_R >> 32).astype(np.uint32), key_R.astype(np.uint32)
-      own_Rx4 = row_Rx4[first_row_P[p] : first_row_P[p + 1]]
-      np.stack([*key, start_R[:-1], start_R[1:]], axis=1, out=own_Rx4)
-      return key
+    def row_keys(p: int) -> tuple[np.ndarray, ...]:
+      key = (tables[p].key_R >> 32).astype(np.uint32), tables[p].key_R.astype(np.uint32)
+      row_R = np.arange(first_row_P[p], first_row_P[p + 1], dtype=np.int32)
+      entry = row_R, starts[p][:-1], starts[p][1:], *(x.view(np.int32) for x in key)
+      return *key, np.stack(entry, axis=1)
 
-    def link_keys(p: int) -> tuple[np.ndarray, np.ndarray]:
+    def link_keys(p: int) -> tuple[np.ndarray, ...]:
       row_R = np.arange(first_row_P[p], first_row_P[p + 1], dtype=np.uint32)
+      link_L = np.arange(first_link_P[p], first_link_P[p + 1], dtype=np.int32)
       word_L = tables[p].word_L.astype(np.uint32)
-      return _link_key(row_R.repeat(tables[p].row_lengths()), word_L), word_L
+      first_L = _link_key(row_R.repeat(tables[p].row_lengths()), word_L)
+      return first_L, word_L, np.stack([link_L, word_L.view(np.int32)], axis=1)
 
     return cls(
-      row_Rx4,
+      pytrees.joined([*(start_R[:-1] for start_R in starts), starts[-1][-1:]]),
       pytrees.joined([table.word_L for table in tables]),
       first_row_P,
-      PerfectHash.of(rows, row_keys),
-      PerfectHash.of(links, link_keys),
+      PerfectHash.of(rows, 5, row_keys),
+      PerfectHash.of(links, 2, link_keys),
       tuple(patterns),
       tuple(bool(t.rows == 1 and t.links and t.word_L[-1] < t.links) for t in tables),
     )
@@ -104,12 +106,9 @@ class Tables:
     """The table of each feature."""
     return Slots.of(self.patterns).pattern_F
 
-  def first_links(self, row: jax.Array) -> jax.Array:
-    return gather(self.row_Rx4, row)[..., 2].astype(jnp.int32)
-
   def row_of_links(self) -> jax.Array:
     opens_L = jnp.zeros(len(self.word_L), jnp.int32)
-    return jnp.cumsum(opens_L.at[self.row_Rx4[1:, 2]].add(1, mode="drop"))
+    return jnp.cumsum(opens_L.at[self.start_R[1:]].add(1, mode="drop"))
 
   def match(self, events: Events, classes: Classes | None = None) -> Activated:
     """Looks events up in every table."""
@@ -131,38 +130,33 @@ class Tables:
     found = [rows.row, self.find_links(rows, target_FxN)]
     if first:
       row_N = jnp.where(events.reach_N > 0, 0, -1)
-      link_N = (
-        jnp.where(
-          events.word_N < self.row_Rx4[0, 3].astype(jnp.int32), events.word_N, -1
-        )
-        | row_N
-      )
+      link_N = jnp.where(events.word_N < self.start_R[1], events.word_N, -1) | row_N
       found = [jnp.vstack(pair) for pair in zip((row_N, link_N), found, strict=True)]
     return Activated(found[0], found[1][..., None])
 
   def find_rows(self, key: Wide, fires: jax.Array) -> RowSpans:
     """Returns the row of each key. The first axis is over the last features."""
-    row = self.rows.find(self._tables(key.high), *key, fires)
-    high, low, *span = jnp.unstack(settled(gather(self.row_Rx4, row)), axis=-1)
-    row = settled(jnp.where(key.equals(Wide(high, low)), row, -1))
+    row, start, stop, *stored = self.rows.find(self._tables(key.high), *key, fires)
+    is_found = fires & key.equals(Wide(*map(jnp.uint32, stored)))
+    row = settled(jnp.where(is_found, row, -1))
     # Features are binary, so a tied skip fires a row once however often it recurs.
     if most := np.bincount(self.pattern_F).max() - 1:
       before = jnp.pad(row, [(most, 0)] + [(0, 0)] * (row.ndim - 1), constant_values=-1)
       repeats = [before[at : at + len(row)] == row for at in range(most)]
       row = settled(jnp.where(sum(repeats) > 0, -1, row))
-    return RowSpans(row, *map(jnp.int32, span))
+    return RowSpans(row, start, stop)
 
   def find_links(self, rows: RowSpans, target: jax.Array) -> jax.Array:
     """Returns the link from each row to a target, or -1."""
     (row, start, stop), word = rows, target.astype(jnp.uint32)
     first = _link_key(row.astype(jnp.uint32), word)
-    link = self.links.find(self._tables(row), first, word, row >= 0)
-    link = settled(jnp.where((start <= link) & (link < stop), link, -1))
-    return settled(jnp.where(gather(self.word_L, link) == target, link, -1))
+    link, stored = self.links.find(self._tables(row), first, word, row >= 0)
+    is_found = (row >= 0) & (start <= link) & (link < stop) & (stored == target)
+    return settled(jnp.where(is_found, link, -1))
 
   def all_links(self, row_FxN: jax.Array, size: int) -> jax.Array:
     """Returns F x N x `size` links, in time that goes with the rows' own lengths."""
-    start_M, stop_M = take(self.row_Rx4, row_FxN.ravel()).T[2:].astype(jnp.int32)
+    start_M, stop_M = (gather(self.start_R, row_FxN.ravel() + k) for k in (0, 1))
     is_dense_M = np.repeat(np.array(self.is_dense)[self.pattern_F], row_FxN.shape[1])
     link_MxV = start_M[:, None] + jnp.arange(size, dtype=jnp.int32)
     link_MxV = jnp.where(link_MxV < (stop_M * is_dense_M)[:, None], link_MxV, -1)

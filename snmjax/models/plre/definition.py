@@ -60,7 +60,7 @@ class PurePlre(Definition):
     row_FxN, link_FxNxQ = self.tables.match(events)
     # An event's row and link at one order are its slice and column at the next.
     own_FxN = row_FxN - self.tables.first_row_P[:-1, None]
-    column_FxNxQ = link_FxNxQ - self.tables.first_links(row_FxN)[..., None]
+    column_FxNxQ = link_FxNxQ - gather(self.tables.start_R, row_FxN)[..., None]
     shares = list(take(self.share_L, link_FxNxQ))
     for n, terms in enumerate(self.terms):
       for term in terms:
