@@ -72,7 +72,8 @@ class PerfectHash:
 
     def fill(p: int) -> bool:
       own = pilot_B[bucket_P[p] : bucket_P[p + 1]], entry_SxK[slot_P[p] : slot_P[p + 1]]
-      return _place(*keys(p), *own)
+      first_N, second_N, entry_NxK = keys(p)
+      return _place(first_N, second_N, entry_NxK, *own)
 
     if not all(parallel.run(fill, np.argsort(-size_P).tolist())):
       raise Error("A table of this model repeats a key. Check it with `snmjax info`.")
