@@ -47,6 +47,17 @@ def test_packing_loses_nothing(name, is_compact):
   assert_round_trip(helpers.trained(name), is_compact)
 
 
+def test_a_trie_is_made_and_undone_in_small_pieces(monkeypatch):
+  packed = helpers.trained("kn5").scorer
+  want = stored.flatten([packed, packed.unpacked(IN_MEMORY)])[1]
+  monkeypatch.setattr(packing, "_PIECE", 50)
+  monkeypatch.setattr(type(IN_MEMORY), "room", 5000)
+  plain = packed.unpacked(IN_MEMORY)
+  got = stored.flatten([plain.packed(IN_MEMORY), plain])[1]
+  for array, other_array in zip(want, got, strict=True):
+    np.testing.assert_array_equal(other_array, array, strict=True)
+
+
 @SETTINGS
 @hypothesis.given(LINES, st.integers(1, 6), st.booleans())
 def test_any_trie_loses_nothing(lines, order, is_compact):

@@ -26,9 +26,9 @@ from snmjax.runtime import piecewise
 from snmjax.runtime.run import Run
 
 _PIECE = 1 << 16
-_LEAST_SHARE = (
-  1 / 3
-)  # Where fewer links lead to a row, as after pruning, keys are smaller.
+_SORT_BYTES = 40  # What a row takes while it is sorted by its key.
+# Where fewer links lead to a row, as after pruning, keys are smaller.
+_LEAST_SHARE = 1 / 3
 _UNQUERIED = "count_L"  # Only `update` reads it, so it keeps its plain form and order.
 
 
@@ -66,9 +66,8 @@ def _sheets(tree: Any) -> list[Any]:
 
 
 def _is_sheet(node: Any) -> bool:
-  return dataclasses.is_dataclass(node) and isinstance(
-    getattr(node, "table", 0), Searchable
-  )
+  table = getattr(node, "table", None)
+  return dataclasses.is_dataclass(node) and isinstance(table, Searchable)
 
 
 def _columns(sheet: Any, length: str) -> dict[str, Any]:
@@ -84,9 +83,9 @@ def _dictionary(run: Run, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
   def keyed(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     bits_NxJ = part.view(f"u{part.itemsize}").reshape(len(part), part[:1].size)
-    key_N = (
-      hashing.fingerprint(*bits_NxJ.T) if bits_NxJ.size else np.ones(len(part), "u8")
-    )
+    key_N = np.ones(len(part), np.uint64)
+    if bits_NxJ.size:
+      key_N = hashing.fingerprint(*bits_NxJ.T)
     local_N, first_U = hashing.factorize(key_N)
     return local_N, key_N[first_U], part[first_U]
 
@@ -129,9 +128,8 @@ def _starts(run: Run, start_R: np.ndarray, is_compact: bool) -> _Coded:
   is_wide_B = span_B >= 2**width
   base_B = 2 * start_BxS[:, 0].astype(np.int64)
   base_B[is_wide_B] = 2 * size * np.arange(is_wide_B.sum()) + 1
-  code_R = ((start_BxS - start_BxS[:, :1]) * ~is_wide_B[:, None]).ravel()[
-    : len(start_R)
-  ]
+  code_BxS = (start_BxS - start_BxS[:, :1]) * ~is_wide_B[:, None]
+  code_R = code_BxS.ravel()[: len(start_R)]
   wide_W = start_BxS[is_wide_B].ravel()
   return _Coded(code_R, width, start_R.dtype.name, None, arrays.narrow(base_B), wide_W)
 
@@ -186,6 +184,21 @@ def _trie_rows(run: Run, sheet: Any, is_compact: bool) -> dict[str, _Coded]:
   return fields
 
 
+def _keys(lower: Any, links: range) -> np.ndarray:
+  """Returns the key that each of some n-grams has as a row of the order above."""
+  return fingerprints.context_keys(trie.ngrams(lower, links))
+
+
+def _spans(lower: Any, table: LinkTable) -> Sequence[range]:
+  """Cuts the links of `lower` into runs whose rows have few enough links to load."""
+  every = range(lower.links)
+  if isinstance(lower, TrieTable) or not every:
+    return parallel.spans(every, _PIECE)
+  # The first words are the commonest, and have most of the bigrams.
+  length_V = arrays.gather(table.row_lengths(), table.find_rows(_keys(lower, every)))
+  return [range(at[0], at[-1] + 1) for at in piecewise.runs(length_V, 4 * _PIECE)]
+
+
 def _sort(
   run: Run,
   lower: Any,
@@ -200,7 +213,7 @@ def _sort(
   """
 
   def gathered(span: range) -> tuple[Any, ...]:
-    row_N = table.find_rows(fingerprints.context_keys(trie.ngrams(lower, span)))
+    row_N = table.find_rows(_keys(lower, span))
     length_N, link_M = table.rows_links(row_N)
     of_rows = {
       n: arrays.gather(f.code_N, row_N) for n, f in by_row.items() if n != "start_R"
@@ -210,7 +223,7 @@ def _sort(
     return found, np.cumsum(length_N), table.word_L.take(link_M), of_rows, of_links
 
   word_L, rows, links = run.empty(table.links, np.int32), 0, 0
-  spans = parallel.spans(range(lower.links), _PIECE)
+  spans = _spans(lower, table)
   for span, part in zip(spans, parallel.imap(gathered, spans), strict=True):
     found, stop_N, word_M, of_rows, of_links = part
     if links + len(word_M) > table.links:  # Two contexts have the same key.
@@ -270,9 +283,8 @@ def packed(run: Run, tree: Any, chain: Sequence[Any], is_compact: bool = False) 
     if table.rows < _LEAST_SHARE * lower.links:
       break
     ngrams.append(sheets[id(table)])
-  done = dict(
-    zip(map(id, ngrams), _trie(run, ngrams, is_compact) if ngrams else (), strict=False)
-  )
+  tries = _trie(run, ngrams, is_compact) if ngrams else ()
+  done = dict(zip(map(id, ngrams), tries, strict=False))
   return mapped(
     tree, _is_sheet, lambda s: done.get(id(s)) or _hashed(run, s, is_compact)
   )
@@ -280,13 +292,41 @@ def packed(run: Run, tree: Any, chain: Sequence[Any], is_compact: bool = False) 
 
 def _plain(run: Run, column: Any, index_N: np.ndarray | None = None) -> np.ndarray:
   """Returns a column as an array, or its entries at some places."""
+  if index_N is None and isinstance(column, np.ndarray):
+    return column
+  if 0 in column.shape[1:]:  # Joining pieces of no values would lose their number.
+    length = len(column if index_N is None else index_N)
+    return arrays.frozen(np.zeros((length, *column.shape[1:]), column.dtype))
   if index_N is not None:
     return arrays.frozen(piecewise.apply(run, column.__getitem__, index_N))
-  if isinstance(column, np.ndarray):
-    return column
   starts = range(0, max(len(column), 1), _PIECE)
   pieces = parallel.imap(lambda at: column[at : at + _PIECE], starts)
   return arrays.frozen(run.concatenate(pieces, most=column.size))
+
+
+def _rows_by_key(run: Run, table: TrieTable, start_R: np.ndarray) -> list[np.ndarray]:
+  """Returns the keys of a trie's real rows, ascending, and those rows."""
+
+  def real(span: range) -> tuple[np.ndarray, np.ndarray]:
+    is_row_N = np.diff(start_R[span.start : span.stop + 1])
+    if table.is_row_R is not None:
+      is_row_N = table.is_row_R[span.start : span.stop]
+    at_M = np.flatnonzero(is_row_N)
+    return _keys(table.lower, span)[at_M], span.start + at_M
+
+  def in_order(share: int) -> tuple[np.ndarray, np.ndarray]:
+    def own(at: int) -> np.ndarray:
+      share_N = (key_R[at : at + _PIECE] >> 32) * shares >> 32
+      return at + np.flatnonzero(share_N == share)
+
+    at_M = np.concatenate(parallel.run(own, range(0, len(key_R) + 1, _PIECE)))
+    order_M = np.argsort(key_M := key_R[at_M])
+    return key_M[order_M], row_R[at_M][order_M]
+
+  parts = parallel.imap(real, parallel.spans(range(table.lower.links), _PIECE))
+  key_R, row_R = run.columns(parts, np.uint64, np.int64, most=table.rows)
+  shares = int(_SORT_BYTES * table.rows / run.room) + 1
+  return run.columns(map(in_order, range(shares)), np.uint64, np.int64, most=table.rows)
 
 
 def unpacked(run: Run, tree: Any) -> Any:
@@ -296,24 +336,14 @@ def unpacked(run: Run, tree: Any) -> Any:
     table, row_R, link_L = sheet.table, None, None
     start_R = _plain(run, table.start_R)
     if isinstance(table, TrieTable):
-      spans = parallel.spans(range(table.lower.links), _PIECE)
-      keys = parallel.imap(
-        lambda span: fingerprints.context_keys(trie.ngrams(table.lower, span)), spans
-      )
-      key_R = run.concatenate(keys, np.uint64, table.lower.links)
-      row_R = np.flatnonzero(
-        np.diff(start_R) if table.is_row_R is None else table.is_row_R[:]
-      )
-      row_R = row_R[np.argsort(key_R[row_R])]
-      spans = parallel.spans(range(len(row_R)), _PIECE)
+      key_R, row_R = _rows_by_key(run, table, start_R)
+      rows = max(_PIECE * table.rows // max(table.links, table.rows, 1), 1)
+      spans = parallel.spans(range(len(row_R)), rows)
       parts = parallel.imap(lambda s: table.rows_links(row_R[s.start : s.stop]), spans)
-      length_R, link_L = run.columns(
-        parts, np.int64, np.int64, most=table.links + table.rows
-      )
+      most = table.links + table.rows
+      length_R, link_L = run.columns(parts, np.int64, np.int64, most=most)
       start_R = piecewise.offsets(run, length_R, start_R.dtype)
-      table = LinkTable.build(
-        run, _plain(run, key_R, row_R), start_R, _plain(run, table.word_L, link_L)
-      )
+      table = LinkTable.build(run, key_R, start_R, _plain(run, table.word_L, link_L))
     elif start_R is not table.start_R:
       table = LinkTable.build(run, table.key_R, start_R, _plain(run, table.word_L))
     by_row = {n: _plain(run, c, row_R) for n, c in _columns(sheet, "R").items()}
