@@ -50,6 +50,6 @@ def test_export_upgrades_a_model_whole(path, tmp_path):
   assert main.main(["export", f"--model={path}", f"--out={tmp_path / 'new'}"]) == 0
   assert archive.verify(tmp_path / "new").version == archive.VERSION
   old, new = snmjax.load(path), snmjax.load(tmp_path / "new")
-  assert new.info() == old.info()
+  assert new.info() == old.info() | ({"packed": True} if path.stem == "packed" else {})
   assert packing.is_packed(new.scorer) or not new.scorer.is_compiled
   testing.assert_same(old, new)

@@ -67,7 +67,8 @@ def run(values: flags.FlagValues) -> None:
   model = api.load(values.model, values.encoding)
   is_plain_copy = values.arpa is None and not files and settings == Settings()
   if is_plain_copy and loading.is_outdated(values.model):
-    export.ready_to_query(model).save(values.out)
+    is_compact = loading.is_quantized_format_1(values.model)
+    export.ready_to_query(model, is_compact).save(values.out)
     progress.log.info("Upgraded it to format %s.", archive.VERSION)
     return
   model = export.as_backoff(options.for_text(values, model), files or None, settings)

@@ -23,9 +23,8 @@ class Integers:
   def unpack(self) -> np.ndarray:
     if not 0 <= self.length * self.bits <= 8 * self.block_B.nbytes or self.bits > 32:
       raise ValueError("an array of integers is cut short")
-    code_N = PackedColumn(self.block_B, self.length, self.bits, 0, self.bits, "uint32")[
-      :
-    ]
+    column = PackedColumn(self.block_B, self.length, self.bits, 0, self.bits, "uint32")
+    code_N = column[:]
     if self.are_gaps:
       np.cumsum(code_N, out=code_N)
     return code_N.astype(self.dtype, copy=False)
@@ -54,8 +53,9 @@ def _unpacked(contents: Any) -> Any:
   )
 
 
+QUANTIZED = "packed/model"
 TYPES = {
-  "packed/model": _unpacked,
+  QUANTIZED: _unpacked,
   "packed/integers": Integers,
   "packed/floats": Floats,
 }

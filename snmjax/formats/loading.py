@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from snmjax import config
 from snmjax.errors import Error
 from snmjax.files import archive, remote
-from snmjax.formats import checking, stored
+from snmjax.formats import checking, format_1, stored
 from snmjax.formats.arpa import sections
 from snmjax.formats.kenlm import layout
 from snmjax.models.bundle import Bundle
@@ -86,6 +86,12 @@ def stamp(path: str | os.PathLike) -> bytes:
 def is_outdated(path: str | os.PathLike) -> bool:
   """Whether a file is a model in an older format than the one that is written."""
   return archive.is_one(path) and archive.layout(path).version < archive.VERSION
+
+
+def is_quantized_format_1(path: str | os.PathLike) -> bool:
+  """Whether an outdated model is quantised, which loading it leaves no sign of."""
+  scorer = archive.layout(path).header["root"]["fields"]["scorer"]
+  return scorer["type"] == format_1.QUANTIZED
 
 
 def _from_arpa(path: str | os.PathLike, encoding: str | None) -> Bundle:

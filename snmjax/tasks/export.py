@@ -61,10 +61,10 @@ def as_backoff(
   return dataclasses.replace(model, config=keys, scorer=scorer)
 
 
-def ready_to_query(model: AnyBundle) -> AnyBundle:
-  """Returns a model with its tables packed, as those of a trained one are."""
+def ready_to_query(model: AnyBundle, is_compact: bool = False) -> AnyBundle:
+  """Returns a model with its tables packed, as a trained or a quantised one has."""
   with Resources().opened() as run:
-    return dataclasses.replace(model, scorer=model.scorer.packed(run))
+    return dataclasses.replace(model, scorer=model.scorer.packed(run, is_compact))
 
 
 def write_arpa(model: Bundle, path: str | os.PathLike) -> None:
