@@ -1,5 +1,6 @@
 """Whole texts, states and single calls agree, for every family."""
 
+import dataclasses
 import itertools
 import json
 import logging
@@ -13,6 +14,7 @@ from snmjax.cli import main
 from snmjax.counts.search import TILE
 from snmjax.models.gated.channels.expert import Scene
 from snmjax.query.state import Context
+from snmjax.runtime.run import IN_MEMORY
 from tests import helpers
 
 COMPILED = ["kn5", "katz5", "snm5", "gated", "gated_fast"]
@@ -64,6 +66,32 @@ def test_compiled_steps_equal_the_gate_that_was_trained(name):
   scorer, text = model.scorer, helpers.corpus_of(helpers.TRAIN).text
   want_N = scorer._score(Scene(text, range(len(text)), scorer.classes))
   np.testing.assert_allclose(scorer.log_probs(text), want_N, atol=2e-5)
+
+
+def test_a_state_keeps_the_words_that_hashed_tables_read():
+  model = helpers.trained("gated_fast")
+  plain = dataclasses.replace(model, scorer=model.scorer.unpacked(IN_MEMORY))
+  calls, words = kenlm.Model(plain), " ".join(helpers.TRAIN[:10]).split()
+  state = state_after(calls, [])
+  got_N = [calls.BaseScore(state, word, state) for word in [*words, "</s>"]]
+  np.testing.assert_allclose(got_N, model.score_tokens([" ".join(words)]), atol=1e-4)
+
+
+def test_tables_may_repeat_come_in_any_order_and_have_only_u():
+  settings = {"order": 2, "tables": "(1,2,3): u c; (1,2): u; (): u; (2): u"}
+  model = snmjax.train(helpers.TRAIN, helpers.VALID, "gated_fast", settings)
+  text = model.reader.context(" ".join(helpers.TRAIN[:40]))
+  for scorer in model.scorer, snmjax.prune(model, keep=0.05).scorer:
+    want_N = scorer._score(Scene(text, range(len(text)), scorer.classes))
+    np.testing.assert_allclose(scorer.log_probs(text), want_N, atol=2e-5)
+
+
+@pytest.mark.parametrize("name", ["kn5", "snm5"])
+def test_a_single_call_reads_a_lines_tag(name):
+  lines = [f"t{at % 2}\t{line}" for at, line in enumerate(helpers.TRAIN)]
+  model = snmjax.train(lines[50:], lines[:50], name, {"text.line_tags": True})
+  asked = [*lines[:2], helpers.TEST[0]]
+  np.testing.assert_allclose(kenlm.Model(model).score_batch(asked), model.score(asked))
 
 
 @pytest.mark.parametrize("name", ["kn5", "snm5", "gated_fast", "class3", "plre3"])

@@ -139,16 +139,17 @@ def _load(tile: Tile, exchange: Exchange) -> int:
 @inlined
 def _store(tile: Tile, exchange: Exchange, seen: int) -> int:
   """Writes the state that stands before the tile. Returns its number of bytes."""
-  words = min(exchange.least, seen)
+  exact = 0  # A hashed table finds a row by its very words.
   for order in range(tile.orders):
     exchange.state_S[order] = row = tile.link_C[order] if order < seen else -1
-    words = max(words, (order + 1) * (row >= 0))
+    exact = max(exact, (order + 1) * (row >= 0))
+  words = max(exact, min(exchange.least, seen))
   word_W = pointer_at(address_of(exchange.state_S) + 8 * tile.orders, np.int32)
   for back in range(words):
     word, stand_in = tile.word_N[-1 - back], exchange.stand_in_D[back]
-    word_W[words - 1 - back] = (
-      pointer_at(stand_in, np.int32)[word] if stand_in else word
-    )
+    if stand_in and back >= exact:
+      word = pointer_at(stand_in, np.int32)[word]
+    word_W[words - 1 - back] = word
   return 8 * tile.orders + 4 * words if words else 0
 
 
@@ -167,11 +168,8 @@ def _is_doubtful(byte_B: U8, start: int, stop: int, mode: int) -> bool:
 def _advance(tile: Tile, exchange: Exchange, slot_Sx2: hashing.Slots) -> int:
   """Returns the bytes of the next state, or -1."""
   word_X, edge_2N = exchange.word_X, on_stack(_EDGES)
-  byte_B, size, mode = (
-    pointer_at(word_X[_TEXT], np.uint8),
-    word_X[_TEXT_BYTES],
-    word_X[_MODE],
-  )
+  byte_B, size = pointer_at(word_X[_TEXT], np.uint8), word_X[_TEXT_BYTES]
+  mode = word_X[_MODE]
   key_N, each_3T = pointer_at(address_of(on_stack(TILE)), np.uint64), word_X[_EACH]
   seen, at, marks = _load(tile, exchange), 0, mode & CLOSES
   total, rough, order, is_unknown = 0.0, np.float32(0), 1, False

@@ -57,7 +57,7 @@ class Finder:
   Args:
     program: Where the steps go.
     size: The number of words.
-    chain: The model's `ngram_tables`. They must be looked up in order.
+    chain: The model's `ngram_tables`.
     classes: The model's clusterings.
   """
 
@@ -123,12 +123,9 @@ class Finder:
   def _hashed(
     self, table: LinkTable, asked: Hits, key_F: np.ndarray, state_1: np.ndarray
   ) -> Hits:
-    self.program.add(
-      search.find_rows, asked.count_1, table.row_index, key_F, asked.row_F
-    )
-    self.program.add(
-      _keep_found, self.program.size_2, asked, state_1, found := _found()
-    )
+    program, found = self.program, _found()
+    program.add(search.find_rows, asked.count_1, table.row_index, key_F, asked.row_F)
+    program.add(_keep_found, program.size_2, asked, state_1, found)
     return found
 
   def _rows(self, pattern: Pattern, table: LinkTable, every: Hits) -> Hits:
@@ -136,27 +133,20 @@ class Finder:
     if pattern.tagged or math.prod(sizes) > _FEW_CONTEXTS:
       return self._hashed(table, every, self.keys(pattern), np.zeros(1, np.int64))
     self._note_reads(pattern)
-    self.program.add(
+    program, found = self.program, _found()
+    program.add(
       _index_rows,
-      *(
-        self.program.size_2,
-        self._places(pattern),
-        np.array(sizes, np.int64),
-        len(sizes),
-      ),
-      *(self.program.reach_N, pattern.context_words),
+      *(program.size_2, self._places(pattern), np.array(sizes, np.int64), len(sizes)),
+      *(program.reach_N, pattern.context_words),
       *map(columns.field_of, (table.row_of_each_context(sizes), table.start_R)),
-      found := _found(),
+      found,
     )
     return found
 
   def _ngrams(self, pattern: Pattern, table: LinkTable | TrieTable) -> Hits:
     """The tables are closed under prefixes, so a row follows a link one order below."""
-    program, words, is_trie = (
-      self.program,
-      len(pattern.back),
-      isinstance(table, TrieTable),
-    )
+    program, words = self.program, len(pattern.back)
+    is_trie = isinstance(table, TrieTable)
     is_row = columns.field_of(getattr(table, "is_row_R", None))
     program.add(
       _follow,
@@ -169,32 +159,38 @@ class Finder:
     key_F = self._keys(pattern, found.count_1, found.event_F, depth=0)
     return self._hashed(table, found, key_F, state_1)
 
+  def _links(self, pattern: Pattern, table: Any, order: int, of_link: Field) -> Hits:
+    """Looks one table up. `order` is its place in the chain, from 1, or else 0."""
+    program = self.program
+    found = _found(self._every_N)._replace(count_1=program.size_2)
+    if order > 1:
+      found = self._ngrams(pattern, table)
+    elif not (order and table.rows):
+      found = self._rows(pattern, table, found)
+    targets = pattern.target_classes or self._size
+    target_N = self.symbols(pattern.target_classes)
+    if order == 1 and table.links == targets:
+      program.add(_every_word, found, target_N, of_link)
+    else:
+      step, *rest = table.link_search(table.link_index(targets, of_link))
+      program.add(step, found, target_N, *rest)
+    return found
+
   def find(
     self, pattern: Pattern, table: Any, of_row: AnyColumn, of_link: AnyColumn
   ) -> Matched:
-    program, ngrams = self.program, self.program.ngrams
-    is_chained = len(ngrams) < len(self._chain) and table is self._chain[len(ngrams)]
-    found = _found(self._every_N)._replace(count_1=program.size_2)
-    if is_chained and ngrams:
-      found = self._ngrams(pattern, table)
-    elif not (is_chained and table.rows):
-      found = self._rows(pattern, table, found)
-    matched = Matched(found, columns.values_of(of_row), columns.values_of(of_link))
-    targets, target_N = (
-      pattern.target_classes or self._size,
-      self.symbols(pattern.target_classes),
-    )
-    if is_chained and not ngrams and table.links == targets:
-      program.add(_every_word, found, target_N, matched.of_link.first_read)
+    ngrams, link_values = self.program.ngrams, columns.values_of(of_link)
+    order = next((n for n, each in enumerate(self._chain, 1) if each is table), 0)
+    # A config may list an order before those that it follows from.
+    for n in range(len(ngrams) + 1, order + 1):
+      read_next = link_values.first_read if n == order else columns.NOTHING
+      ngrams.append(self._links(Pattern.ngram(n), self._chain[n - 1], n, read_next))
+    if order:
+      found = ngrams[order - 1]
     else:
-      step, *rest = table.link_search(
-        table.link_index(targets, matched.of_link.first_read)
-      )
-      program.add(step, found, target_N, *rest)
-    program.tables.append(found)
-    if is_chained:
-      ngrams.append(found)
-    return matched
+      found = self._links(pattern, table, 0, link_values.first_read)
+    self.program.tables.append(found)
+    return Matched(found, columns.values_of(of_row), link_values)
 
 
 @routine

@@ -64,7 +64,7 @@ class Program:
 
   Attributes:
     word_N: As in `Tile`, and so are `reach_N`, `tag_N`, `size_2`, `log_N` and `link_C`.
-    tables: What each table has for the tile, in the order of looking up.
+    tables: What each table has for the tile, in the order of asking.
     ngrams: Those of them that are the n-gram orders from 1.
     reads: Besides what the n-gram rows stand for, each distance back at which a step
       reads a word, with the clustering that it reads it in, or None.
@@ -99,9 +99,8 @@ class Program:
   def matrix(rows: int) -> np.ndarray:
     """Returns float32 zeros, with a column for each event, aligned for vectors."""
     value_M = np.zeros(rows * STRIDE + 16, np.float32)
-    return value_M[-value_M.ctypes.data % 64 // 4 :][: rows * STRIDE].reshape(
-      rows, STRIDE
-    )
+    first = -value_M.ctypes.data % 64 // 4
+    return value_M[first : first + rows * STRIDE].reshape(rows, STRIDE)
 
   def add(self, step: Routine, *given: Any) -> None:
     """Appends step(*given)."""

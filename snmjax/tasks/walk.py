@@ -33,7 +33,7 @@ class Walker:
 
   Attributes:
     advance: As `calls.caller` describes it. Given a str, it may return () or raise
-      TypeError; `sentence` and `word` serve those cases and every other.
+      TypeError; `total`, `scores` and `word` serve every case.
     opening: The state after <s>.
   """
 
@@ -45,6 +45,7 @@ class Walker:
         "This model is of token ids, and has no <unk> for KenLM's interface to give "
         "other words. Use snmjax.functional, or `snmjax score`."
       )
+    self._reader = model.reader
     spaces = re.escape(self._tokenizer.spaces.decode())
     self._word = re.compile(f"[^{spaces}]+")
     self._run: Callable[..., Any] = self._run_in_numpy
@@ -52,14 +53,13 @@ class Walker:
     if self._scorer.is_compiled:
       # A model of characters must tell a sentence's middle from its start.
       given = self._vocabulary, self._tokenizer.spaces, self._tokenizer.kind == "chars"
-      self._run, self._state_type = (
-        calls.caller(self._scorer.new_program(), *given),
-        bytes,
-      )
+      self._run = calls.caller(self._scorer.new_program(), *given)
+      self._state_type = bytes
     self.opening = self._run(b"", b"", CLOSES | OPENS | IS_NORMAL)[3]
     self._cut_word = functools.lru_cache(_MOST_WORDS_KEPT)(self._cut)
     self.advance: Callable[..., Any] = self._run
-    if self._tokenizer.kind != "whitespace" or self._tokenizer.lowercase:
+    tokenizer = self._tokenizer
+    if tokenizer.kind != "whitespace" or tokenizer.lowercase or tokenizer.line_tags:
       self.advance = self._cut_and_run
     if self._state_type is Context:
       self.advance = self._decline
@@ -75,7 +75,7 @@ class Walker:
     return ()
 
   def _cut_and_run(self, state: AnyState, text: str, mode: int, *each: Any) -> Any:
-    if type(text) is not str or "s>" in text or each:
+    if type(text) is not str or "s>" in text or "\t" in text or each:
       return ()
     if mode == IS_ONE_WORD:
       return self._run(state, self._tokens_of(state, text), IS_NORMAL)
@@ -142,12 +142,15 @@ class Walker:
   def _fits(self, state: AnyState) -> bool:
     if not isinstance(state, self._state_type):
       return False
-    return not isinstance(state, Context) or state.text.word_T.max() < len(
-      self._vocabulary
-    )
+    size = len(self._vocabulary)
+    return not isinstance(state, Context) or state.text.word_T.max() < size
 
   def total(self, sentence: str, bos: bool, eos: bool) -> float:
-    """Returns a sentence's log10 probability."""
+    """Returns a sentence's log10 probability. Only a whole one may have a tag."""
+    is_whole = bos and eos and "s>" not in sentence
+    if is_whole and self._tokenizer.line_tags and "\t" in sentence:
+      log_T = self._scorer.log_probs(self._reader.context(sentence))
+      return float(log_T.sum() / np.log(10))
     is_plain = self._tokenizer.kind != "whitespace" or sentence.isascii()
     tokens = self._tokenizer.cut(sentence)
     if b"s>" in tokens or not (is_plain or tokens == sentence.encode(errors="replace")):

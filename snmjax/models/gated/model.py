@@ -98,7 +98,9 @@ class Gated(base.Scorer):
     pooled = [
       e for e in self.words.experts if isinstance(e, Counted) and e.source is None
     ]
-    return base.leading_orders({e.pattern.ngram_order: e.table for e in pooled})
+    # Of tables with one pattern, pruning keeps the first unigrams and the last others.
+    ranked = [*pooled[1:], *pooled[:1]]
+    return base.leading_orders({e.pattern.ngram_order: e.table for e in ranked})
 
   @functools.cached_property
   def _finest(self) -> int:
