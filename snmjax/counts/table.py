@@ -98,11 +98,10 @@ class Searchable:
       routine((np.array([count]), np.arange(count), row_M, link_M), word_M, *rest)
       return link_M
 
-    given = (
-      np.ascontiguousarray(row_N, np.int64),
-      np.ascontiguousarray(word_N, np.int32),
-    )
-    return paging.read(find, (self.start_R, self.word_L), len(self.start_R), *given)
+    row_N = np.ascontiguousarray(row_N, np.int64)
+    word_N = np.ascontiguousarray(word_N, np.int32)
+    over = self.start_R, self.word_L
+    return paging.read(find, over, len(self.start_R), row_N, word_N)
 
 
 def guide_of(run: Run, word_L: np.ndarray) -> np.ndarray:
@@ -157,12 +156,9 @@ class LinkTable(Searchable):
 
   @functools.cached_property
   def row_index(self) -> Laid:
-    columns = (
-      field_of(self.directory_S),
-      len(self.directory_S) - 1,
-      field_of(self.start_R),
-    )
-    return laid(search.RowIndex, (self.key_R, self.rows, *columns))
+    directory = field_of(self.directory_S), len(self.directory_S) - 1
+    given = self.key_R, self.rows, *directory, field_of(self.start_R)
+    return laid(search.RowIndex, given)
 
   def find_rows(self, key_N: np.ndarray) -> np.ndarray:
     """Returns the row of each key, or -1."""
@@ -217,18 +213,16 @@ class LinkTable(Searchable):
     start_R = self.start_R[rows.start : rows.stop + 1]
     links = slice(int(start_R[0]), int(start_R[-1]))
     key_R = self.key_R[rows.start : rows.stop]
-    return LinkTable.build(
-      IN_MEMORY, key_R, start_R - start_R[0], self.word_L[links]
-    ), links
+    start_R, word_L = start_R - start_R[0], self.word_L[links]
+    return LinkTable.build(IN_MEMORY, key_R, start_R, word_L), links
 
   def select(self, run: Run, keep_L: np.ndarray) -> tuple["LinkTable", np.ndarray]:
     """Returns the table of the kept links, and a mask of the rows that remain."""
 
     def select_rows(rows: range) -> tuple[np.ndarray, ...]:
       part, links = self.part(rows)
-      length_R = part.row_sums(IN_MEMORY, keep_L[links].view(np.uint8)).astype(
-        np.uint32
-      )
+      kept_L = keep_L[links].view(np.uint8)
+      length_R = part.row_sums(IN_MEMORY, kept_L).astype(np.uint32)
       keep_R = length_R > 0
       return part.key_R[keep_R], length_R[keep_R], part.word_L[keep_L[links]], keep_R
 

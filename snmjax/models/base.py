@@ -83,9 +83,8 @@ class Scorer(abc.ABC):
   def matched_orders(self, text: Text, span: range) -> np.ndarray:
     """Returns the order of the longest stored n-gram that ends at each event."""
     order_N = np.ones(len(span), np.int64)
-    for order, match in enumerate(
-      lookup.match_ngrams(self.ngram_tables, text, span), 1
-    ):
+    matches = lookup.match_ngrams(self.ngram_tables, text, span)
+    for order, match in enumerate(matches, 1):
       order_N[match.event_F[match.link_F >= 0] - span.start] = order
     return order_N
 

@@ -63,9 +63,7 @@ def last_words(text: Text, words: int, history: int = 0) -> Text:
   if history:  # The oldest of those events has a context too.
     return text.part(range(max(event - history - MAX_REACH, 0), len(text)))
   kept = min(reach, words, event)
-  opens = (
-    reach <= words and reach > 0 and (kept < reach or not text.word_T[event - kept])
-  )
+  opens = 0 < reach <= words and (kept < reach or not text.word_T[event - kept])
   start = event - (reach - 1 if opens else kept)
   part = Text.from_words(text.word_T[start:], opens)
   return dataclasses.replace(

@@ -11,9 +11,7 @@ from snmjax.features.pattern import Pattern
 from snmjax.host import arrays
 from snmjax.host.arguments import F64
 from snmjax.host.columns import read_float, read_link
-from snmjax.host.native import (
-  routine,
-)
+from snmjax.host.native import routine
 from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
 from snmjax.models.backoff.model import Ngrams
@@ -61,13 +59,8 @@ class Interpolated(Ngrams):
     shorter_N = program.array(np.float64, 1 / self.levels[0].table.links)
     for matched in self.find_levels(program, "leftover_R", "share_L"):
       program.add(_interpolate, matched, shorter_N, shorter_N := prob_N)
-    program.add(
-      sums.log_ratios,
-      program.size_2,
-      prob_N,
-      program.array(np.float64, 1),
-      program.log_N,
-    )
+    one_N = program.array(np.float64, 1)
+    program.add(sums.log_ratios, program.size_2, prob_N, one_N, program.log_N)
 
   def distribution(self, text: Text) -> np.ndarray:
     prob_V, weight = np.zeros(self.levels[0].table.links), 1.0

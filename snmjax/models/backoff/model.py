@@ -12,9 +12,7 @@ from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import MAX_ORDER, Pattern
 from snmjax.host.arguments import F64
 from snmjax.host.columns import Values, laid_values, read, read_float, read_offset
-from snmjax.host.native import (
-  routine,
-)
+from snmjax.host.native import routine
 from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
 from snmjax.query import state

@@ -72,9 +72,8 @@ def _level(
     prob_N = prob_L[piece.links].astype(np.float64)
     room_R = room(piece, suffixes.shorter_probs(lower, piece), lower[0].table.links)
     if bits:
-      room_R = np.maximum(
-        room_R + (room_R > 0) * (_shorter_sums(lower, sums, piece) - 1), 0
-      )
+      excess_R = _shorter_sums(lower, sums, piece) - 1
+      room_R = np.maximum(room_R + (room_R > 0) * excess_R, 0)
     if value_K is not None:
       prob_N = _rounded(piece, prob_N, value_K)
     seen_R = piece.sums(prob_N)

@@ -15,9 +15,7 @@ from snmjax.counts import spelling
 from snmjax.counts.table import LinkTable
 from snmjax.host import arrays, parallel
 from snmjax.host.arguments import F64, I64, U8
-from snmjax.host.native import (
-  routine,
-)
+from snmjax.host.native import routine
 from snmjax.host.shapes import Shapes
 from snmjax.models.backoff import normalizing, suffixes
 from snmjax.models.backoff.counting import OrderCounts

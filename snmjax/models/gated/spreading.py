@@ -52,9 +52,8 @@ class Spreader:
     counts = sorted({expert.target_classes for expert in self._stage.experts} - {0})
     start_J = arrays.offsets(np.array(counts, int))
     total_V, total_C = np.zeros(self._size), np.zeros(start_J[-1])
-    totals = dict(
-      zip([0, *counts], [total_V, *np.split(total_C, start_J[1:-1])], strict=False)
-    )
+    parts = [total_V, *np.split(total_C, start_J[1:-1])]
+    totals = dict(zip([0, *counts], parts, strict=False))
     steps, dense, dense_K = [], [], np.zeros(len(self._weight_K), bool)
     for (expert, own), spreading in zip(self._stage, self._spreadings, strict=True):
       part = spreading(self._weight_K[own], totals[expert.target_classes], self._row_T)

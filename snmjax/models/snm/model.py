@@ -13,9 +13,7 @@ from snmjax.features.pattern import Pattern
 from snmjax.host import arrays, columns
 from snmjax.host.arguments import F64
 from snmjax.host.columns import read_float, read_link
-from snmjax.host.native import (
-  routine,
-)
+from snmjax.host.native import routine
 from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
 from snmjax.models.explanation import Reason, spelled_row

@@ -16,12 +16,7 @@ from snmjax.errors import Error
 from snmjax.features.pattern import Pattern
 from snmjax.host import hashing
 from snmjax.host.arguments import F32, F64, I32, I64, U8, U64
-from snmjax.host.native import (
-  kernel,
-  on_stack,
-  routine,
-  shifted,
-)
+from snmjax.host.native import kernel, on_stack, routine, shifted
 from snmjax.host.shapes import Shapes
 from snmjax.models import sums
 from snmjax.models.gated.channels import elementary
@@ -146,10 +141,8 @@ class Cache(Expert):
   def lay_out(self, finder: Finder, out: Evidence) -> Spreading:
     program, count = finder.program, len(self.taus)
     program.reads.append((self.window + 1, None))
-    key_N, target_N = (
-      finder.keys(self.pattern, self.window),
-      finder.symbols(self.target_classes),
-    )
+    key_N = finder.keys(self.pattern, self.window)
+    target_N = finder.symbols(self.target_classes)
     line = _LineView(
       program.word_N, program.reach_N, key_N, target_N, self.keeps_unknown
     )

@@ -26,12 +26,7 @@ from snmjax.features.pattern import Pattern
 from snmjax.host import arrays, columns, paging
 from snmjax.host.arguments import F32, F64, I64, Laid, laid
 from snmjax.host.columns import Offsets, Values, entry_of, read, read_offset, request
-from snmjax.host.native import (
-  kernel,
-  on_stack,
-  routine,
-  shifted,
-)
+from snmjax.host.native import kernel, on_stack, routine, shifted
 from snmjax.host.shapes import Shapes
 from snmjax.models import sums
 from snmjax.models.gated.channels import elementary
@@ -154,15 +149,8 @@ class Counted(Expert):
     for found in parts:
       cleared = np.zeros(1, np.int64) if seen else size_1
       seen.append(found)
-      yield (
-        _gather,
-        cleared,
-        (found, *values),
-        starts,
-        out.prob_KxN,
-        out.input_IxN,
-        stride,
-      )
+      given = (found, *values), starts, out.prob_KxN, out.input_IxN
+      yield _gather, cleared, *given, stride
     yield _report, size_1, width, *out, stride
     for found in seen if whole is not None else ():
       yield _recall_pruned, found, columns.values_of(whole), *out[1:], stride
@@ -197,10 +185,8 @@ class Counted(Expert):
     if is_tied := self.pattern.slide is not None:
       each = Evidence.zeros(len(out.prob_KxN), self.inputs, len(row_F))
       column_F = np.arange(len(row_F))
-    link_F, size_1 = (
-      self.table.find_links(row_F, target_F),
-      np.array([each.prob_KxN.shape[1]]),
-    )
+    link_F = self.table.find_links(row_F, target_F)
+    size_1 = np.array([each.prob_KxN.shape[1]])
     stats = self.table.start_R, self.row_RxS, self.excess_LxJ
     parts = paging.windows(stats, self.table.rows, row_F)
     founds = (
@@ -367,10 +353,8 @@ def _spread(
       continue
     start = read_offset(index.starts, row_F[f])
     stop = min(read_offset(index.starts, row_F[f] + 1), index.links)
-    weight_K, totals = (
-      shifted(weight_FxK, f * (of_link.per_entry + 1)),
-      entry_of(of_row, row_F[f]),
-    )
+    weight_K = shifted(weight_FxK, f * (of_link.per_entry + 1))
+    totals = entry_of(of_row, row_F[f])
     weight_K[0] /= stop - start
     for j in range(of_link.per_entry):
       weight_K[j + 1] /= max(read(of_row.entries, totals + j), 1)

@@ -8,9 +8,8 @@ from snmjax.host.native import as_bits, as_float, inlined, routine, shifted
 _ONE, _TWO, _HALF = np.float32(1), np.float32(2), np.float32(0.5)
 _LN_2, _LOG2_E = np.float32(np.log(2)), np.float32(1 / np.log(2))
 _ROOT_HALF_BITS = 0x3F3504F3
-_ROUNDER = np.float32(
-  1.5 * 2**23
-)  # Adding it leaves a float's integer in its low bits.
+# Adding it leaves a float's integer in its low bits.
+_ROUNDER = np.float32(1.5 * 2**23)
 _INVERSE = tuple(np.float32(1 / max(n, 1)) for n in range(10))
 
 

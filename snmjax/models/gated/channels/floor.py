@@ -5,9 +5,7 @@ import dataclasses
 import numpy as np
 
 from snmjax.host.arguments import F32, F64, I32
-from snmjax.host.native import (
-  routine,
-)
+from snmjax.host.native import routine
 from snmjax.host.shapes import Shapes
 from snmjax.models.gated.channels.expert import Evidence, Expert, Scene, Spreading
 from snmjax.query.lookups import Finder

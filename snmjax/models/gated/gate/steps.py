@@ -43,17 +43,10 @@ def lay_out(
     given = *weights, len(block_BxHx6), np.zeros(len(both_OxH), np.float32)
     inputs = value_HxN, min(weight_OxH.shape[1], len(value_HxN))
     least = -_RANGE if depth == len(layers) else 0
-    program.add(
-      _layer,
-      program.size_2,
-      *given,
-      *inputs,
-      least,
-      value_HxN := program.matrix(len(both_OxH)),
-    )
-  logit_KxN = (
-    value_HxN if len(value_HxN) >= channels and layers else program.matrix(channels)
-  )
+    value_HxN = program.matrix(len(both_OxH))
+    program.add(_layer, program.size_2, *given, *inputs, least, value_HxN)
+  has_logits = layers and len(value_HxN) >= channels
+  logit_KxN = value_HxN if has_logits else program.matrix(channels)
   share_K = np.array([share_N.ctypes.data for share_N in shares], np.int64)
   program.add(
     _mix,
