@@ -106,14 +106,13 @@ class Program:
     """Appends step(*given)."""
     self._steps.append(step.bind(*given))
 
-  def matched_orders(self, text: Text, span: range) -> np.ndarray:
-    self.log_probs(text, span, order_N := np.empty(len(span), np.int64))
-    return order_N
-
   def log_probs(
     self, text: Text, span: range, order_N: np.ndarray | None = None
   ) -> np.ndarray:
-    """Scores a span. The arrays are left as its last tile had them."""
+    """Scores a span. The arrays are left as its last tile had them.
+
+    Any `order_N` gets the order of each event's longest stored n-gram.
+    """
     log_N = np.empty(len(span))
     columns = text.word_T.astype(np.int32, copy=False), text.reach_T, text.tag_T
     given = (c if c is None else np.ascontiguousarray(c) for c in columns)

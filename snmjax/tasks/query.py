@@ -11,6 +11,7 @@ from snmjax.formats.kenlm.model import Binary
 from snmjax.host import parallel
 from snmjax.host.arguments import F32, F64, I32, I64, U8
 from snmjax.host.native import Int, as_bits, inlined, routine
+from snmjax.models.base import Scorer
 from snmjax.models.bundle import Bundle
 from snmjax.text import reader, scanner
 from snmjax.text.events import BOUNDARY, MAX_REACH, UNKNOWN, Text
@@ -109,16 +110,31 @@ class Querier:
     opens_L, closes_L = self._marks(block, len(end_L))
     _reaches(end_L, len(end_L), opens_L, reach_T := np.empty(len(text), np.uint8))
     text = dataclasses.replace(text, reach_T=reach_T)
-    log10_T = (scorer.log_probs(text) / np.log(10)).astype(np.float32)
-    order_T, room = reach_T, _MOST_EVENT_BYTES * len(end_L)
+    log_T, order_T = _scored(scorer, text, wanted.words)
+    log10_T, room = (
+      (log_T / np.log(10)).astype(np.float32),
+      _MOST_EVENT_BYTES * len(end_L),
+    )
     if wanted.words:
-      spans = parallel.spans(range(len(text)), scorer.batch_events)
-      order_T = np.concatenate([scorer.matched_orders(text, span) for span in spans])
       room += (np.diff(pieces.edge_Nx2).take(piece_T) + _MOST_EVENT_BYTES).sum()
     values = self._id_V.take(text.word_T), order_T.astype(np.uint8), log10_T
     events = _Events(len(end_L), end_L, closes_L, piece_T, *values, *pieces[:2])
     line_B, sum_4 = np.empty(room, np.uint8), np.zeros(4)
     return line_B[: _print(events, wanted, line_B, sum_4)].data, sum_4
+
+
+def _scored(
+  scorer: Scorer, text: Text, with_orders: int
+) -> tuple[np.ndarray, np.ndarray]:
+  """Returns ln P of each event, and the length of its n-gram if that is wanted."""
+  if not with_orders:
+    return scorer.log_probs(text), np.zeros(0)
+  if isinstance(scorer, Binary):
+    order_T = np.empty(len(text), np.int64)
+    return scorer.score_batch(text, range(len(text)), order_T), order_T
+  spans = parallel.spans(range(len(text)), scorer.batch_events)
+  orders = [scorer.matched_orders(text, span) for span in spans]
+  return scorer.log_probs(text), np.concatenate(orders)
 
 
 def _shown(value: float) -> str:

@@ -83,16 +83,19 @@ class Binary(base.Scorer):
       program.add(steps.retract, trail, depth, program.ngrams[depth])
     program.add(steps.finish, trail, program.link_C, plan.order - 1, program.log_N)
 
-  def score_batch(self, text: Text, span: range) -> np.ndarray:
+  def score_batch(
+    self, text: Text, span: range, order_N: np.ndarray | None = None
+  ) -> np.ndarray:
+    """Also fills `order_N` with `matched_orders`, at no further cost."""
     with self.program() as program:
-      log_N = program.log_probs(text, span)
+      log_N = program.log_probs(text, span, order_N)
     if not log_N.max() < np.inf:
       raise self.file.damage("some of its values are not numbers")
     return log_N
 
   def matched_orders(self, text: Text, span: range) -> np.ndarray:
-    with self.program() as program:
-      return program.matched_orders(text, span)
+    self.score_batch(text, span, order_N := np.empty(len(span), np.int64))
+    return order_N
 
   def distribution(self, text: Text) -> np.ndarray:
     """No entry lists the words that follow it, so each is tried after the context."""
