@@ -290,6 +290,14 @@ def refuses_room(monkeypatch):
       lambda _: functional.advance(kn5()[1], functional.init_state(kn5()[1], 2), [1]),
       "one for each state",
     ),
+    (lambda _: functional.next_log_probs(kn5()[1], [[1]]), "list, is not a state"),
+    (lambda _: functional.advance(kn5()[1], [1], [1]), "list, is not a state"),
+    (
+      lambda _: functional.next_log_probs(
+        kn5()[1], functional.init_state(kn5()[1], 1)._replace(word_BxK=np.zeros((1, 9)))
+      ),
+      "another model's",
+    ),
   ],
 )
 def test_mistakes_are_named(mistake, message, monkeypatch):

@@ -99,7 +99,8 @@ def test_references(tmp_path, text, reference, want):
     ("a\tnan\tw0\n" + SPEECH, "", "line 1: the score 'nan'"),
     (SPEECH + "b\t-1\tw0\tw1", "", "line 4 has 4"),
     ("a\tw0 w1\nb\tw0", "", "line 1 has 2 tab-separated"),  # The references.
-    (MOSES + "1 ||| w0", "", "line 4 is not like"),
+    (MOSES + "1 ||| w0", "", "line 4 lacks a field"),
+    ("0 ||| w0 ||| -1", "", "line 1 lacks a field"),
     (SPEECH, "a\tw0", "no reference for 'b'"),
     (SPEECH, "a\tw0\na\tw1", "line 2 gives a a second"),
     (SPEECH, "a\tw0\tremark\nb\tw1", "line 1 has 2 tabs"),

@@ -144,3 +144,8 @@ def used_twice():
 def test_mistakes_are_named(mistake, message):
   with pytest.raises(snmjax.Error, match=message):
     mistake()
+
+
+def test_bare_ids_are_pointed_to_token_ids():
+  with pytest.raises(snmjax.Error, match=r"use snmjax\.TokenIds"):
+    snmjax.train([[1, 2], [3]], config="kn5")

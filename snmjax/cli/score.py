@@ -150,7 +150,7 @@ def run(values: flags.FlagValues) -> None:
   with resources.cluster_if_any(values) as run:
     if values.out is not None:
       written = sum(1 for _ in run.imap_or_map(job.write, left))
-      progress.log.info("Files written into %s: %d.", values.out, written)
+      progress.log.info("Files written into the folder %s: %d.", values.out, written)
       return
     output = functools.partial(job.printed, len(files) == 1)
     here = itertools.chain.from_iterable(map(output, files))

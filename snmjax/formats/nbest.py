@@ -101,7 +101,7 @@ def _moses_entries(lines: list[_Line]) -> Iterator[_Entry]:
   for place, text in lines:
     fields = text.split("|||")  # Alignments may follow the total.
     if len(fields) < 4 or not fields[0]:
-      raise Error(f"{place} is not like the first line. Write it as {_MOSES}.")
+      raise Error(f"{place} lacks a field. Write it as {_MOSES}.")
     yield _Entry(fields[0], _ALIGNMENT.sub(" ", fields[1]), [_score(fields[3], place)])
 
 

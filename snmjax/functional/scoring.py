@@ -76,12 +76,13 @@ def init_state(
 
 def next_log_probs(lm: JaxModel, state: DecoderState) -> jax.Array:
   """Returns ln P(token | state) for each of B states and all V tokens."""
-  require_model(lm)
+  _require_state(lm, state)
   return _next_log_probs(lm, state)
 
 
 def advance(lm: JaxModel, state: DecoderState, token_B: ArrayLike) -> DecoderState:
   """Returns each state after one more token. `lm.eos_id` opens the next sentence."""
+  _require_state(lm, state)
   token_B = _checked(lm, token_B)
   if token_B.shape != state.reach_B.shape:
     raise Error(
@@ -193,6 +194,17 @@ def _words(lm: JaxModel, token: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _tags(tags: ArrayLike | None) -> jax.Array:
   return jnp.asarray(0 if tags is None else tags, jnp.uint32)
+
+
+def _require_state(lm: JaxModel, state: object) -> None:
+  require_model(lm)
+  if not isinstance(state, DecoderState):
+    raise Error(
+      f"The second argument, of type {type(state).__name__}, is not a state. Pass what "
+      "init_state or advance returns."
+    )
+  if state.word_BxK.shape[-1] != lm.context_words:
+    raise Error("The state is another model's. Give each its own, from init_state.")
 
 
 def _checked(lm: JaxModel, tokens: Any) -> jax.Array:

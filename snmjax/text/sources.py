@@ -176,6 +176,8 @@ class Lines:
         remedy = "Pass each sentence as one str."
         if isinstance(line, Mapping):
           remedy = 'Name the key of its text, as in snmjax.Records(rows, "text").'
+        elif isinstance(line, Iterable) and not isinstance(line, str | bytes):
+          remedy += " For token ids, use snmjax.TokenIds."
         raise Error(
           f"{self.name}, line {number}: {line!r:.60} is not a valid string. {remedy}"
         ) from None
