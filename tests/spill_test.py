@@ -11,7 +11,7 @@ import pytest
 from hypothesis import strategies as st
 
 import snmjax
-from snmjax.counts import builder, disk, shuffle
+from snmjax.counts import builder, disk, search, shuffle
 from snmjax.counts.table import LinkTable
 from snmjax.features.pattern import Pattern
 from snmjax.files import atomic
@@ -184,8 +184,13 @@ def test_a_budget_that_the_machine_lacks_is_pointed_out(monkeypatch, caplog):
 
 
 @pytest.mark.parametrize("first", [2**31 - 2, 2**32 - 2, 2**32 + 5])
-def test_offsets_past_32_bits(tmp_path, first):
+def test_offsets_past_32_bits(tmp_path, monkeypatch, first):
   """The first row's links are a hole in a sparse file, which costs no disk."""
+
+  def unread(_, word_L):  # A real guide would read it all. Short rows need none.
+    return np.zeros(search.guide_starts(len(word_L))[-1], np.int32)
+
+  monkeypatch.setattr("snmjax.counts.table.guide_of", unread)
   word_L = np.memmap(tmp_path / "words", np.int32, "w+", shape=first + 5)
   word_L[first:] = [3, 8, 9, 2, 8]
   key_R = np.array([5, 2**40, 2**63], np.uint64)

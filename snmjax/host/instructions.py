@@ -6,7 +6,6 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
-from numba.np import arrayobj
 
 _I32, _I64, _F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
 _BYTES = ir.IntType(8).as_pointer()
@@ -181,20 +180,3 @@ def multiply_block(
 
   signature = types.void(weight, types.intp, x, types.intp, types.float32, out)
   return _simple(signature, emit)
-
-
-@intrinsic
-def array_at(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
-  array_type = types.Array(dtype.instance_type, len(shape), "C")
-
-  def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(array_type)(context, builder)
-    size = context.get_constant(types.intp, array_type.dtype.bitwidth // 8)
-    strides = [size]
-    for length in cgutils.unpack_tuple(builder, arguments[1])[:0:-1]:
-      strides.insert(0, builder.mul(length, strides[0]))
-    data = builder.inttoptr(arguments[0], array.data.type)
-    arrayobj.populate_array(array, data, arguments[1], strides, size, meminfo=None)
-    return array._getvalue()
-
-  return array_type(address, types.UniTuple(types.intp, len(shape)), dtype), generate

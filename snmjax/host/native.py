@@ -167,8 +167,6 @@ class _Instruction:
     return _compiler().instruction_type(self._name)
 
 
-# array_at(address, shape, dtype) is an array that owns nothing.
-array_at: Any = _Instruction("array_at")
 # prefetch(array, i) starts loading array[i] into the cache. Any i is safe.
 prefetch: Any = _Instruction("prefetch")
 # load_eight(bytes, i) reads bytes[i : i + 8] as one little-endian integer.
