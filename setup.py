@@ -20,6 +20,7 @@ EXTRAS["test"] = [
   *EXTRAS["all"],
   "datasets",
   "fsspec[http]",
+  "requests",
   "hypothesis",
   "import-linter",
   "ipython",

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import snmjax
 from snmjax import testing
-from snmjax.counts import packing
+from snmjax.counts import builder, packing, ranks
 from snmjax.formats import stored
 from snmjax.host import columns
 from snmjax.models.backoff import normalizing
@@ -114,3 +114,15 @@ def test_damaged_records_stay_in_bounds(name, is_compact):
   with np.errstate(all="ignore"):
     assert len(damaged.score(helpers.TEST)) == len(helpers.TEST)
     assert len(damaged.next_probs("w1 w0")) == len(model.vocabulary)
+
+
+@SETTINGS
+@hypothesis.given(st.integers(0, 10**6), st.sampled_from([1, 31, 32, 33, 100]))
+def test_ranks_find_the_links_that_a_search_finds(seed, targets):
+  rng = np.random.default_rng(seed)
+  key_N, word_N = rng.integers(1, 6, 200, np.uint64), rng.integers(targets, size=200)
+  table = builder.count_pairs(key_N, word_N.astype(np.int32)).table
+  ranked = dataclasses.replace(table, cell_C=ranks.cells_of(IN_MEMORY, table))
+  assert ranked.cell_C is not None
+  asked = rng.integers(-1, table.rows, 500), rng.integers(targets + 70, size=500)
+  np.testing.assert_array_equal(ranked.find_links(*asked), table.find_links(*asked))

@@ -2,8 +2,8 @@
 
 snmjax experiment --config=pruning --workdir=runs/pruning
 
-Takes 66 CPU seconds. Result: with a tenth of its entries in 8 bits, kn5 gives 157.9 in
-1.82 MB, and gated 135.0 in 8.19 MB.
+Takes 95 CPU seconds. Result: with a tenth of its entries in 8 bits, kn5 gives 157.9 in
+1.82 MB, and gated 134.8 in 5.54 MB.
 """
 
 from ml_collections import ConfigDict

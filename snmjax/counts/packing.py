@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from snmjax.counts import ranks, trie
 from snmjax.counts import table as tables
-from snmjax.counts import trie
 from snmjax.counts.table import LinkTable, Searchable
 from snmjax.counts.trie import TrieTable
 from snmjax.features import fingerprints
@@ -164,11 +164,16 @@ def _split(run: Run, sheet: Any, length: str, is_compact: bool) -> dict[str, _Co
   return {n: _coded(run, c, is_compact) for n, c in _columns(sheet, length).items()}
 
 
+def _ranked(run: Run, table: LinkTable) -> dict[str, Any]:
+  cell_C = ranks.cells_of(run, table)
+  return {} if cell_C is None else {"cell_C": cell_C, "guide_G": None}
+
+
 def _hashed(run: Run, sheet: Any, is_compact: bool) -> Any:
   table = sheet.table
   starts = {"start_R": _starts(run, table.start_R, is_compact)}
   by_row = _records(run, starts | _split(run, sheet, "R", is_compact), table.rows)
-  words = _words(run, table.word_L, True) if is_compact else {}
+  words = _words(run, table.word_L, True) if is_compact else _ranked(run, table)
   table = dataclasses.replace(table, start_R=by_row.pop("start_R"), **words)
   by_link = _records(run, _split(run, sheet, "L", is_compact), table.links)
   return dataclasses.replace(sheet, table=table, **by_row, **by_link)
@@ -249,7 +254,8 @@ def _trie(run: Run, sheets: Sequence[Any], is_compact: bool) -> Iterator[Any]:
     record = _blank(run, by_link | next_rows, sheet.table.links)
     own = above | {name: record.pop(name) for name in by_link}
     if table is None:
-      table = sheet.table
+      indexes = {} if is_compact else _ranked(run, sheet.table)
+      table = dataclasses.replace(sheet.table, **indexes)
       for name, field in by_link.items():
         columns.deposit(own[name], 0, field.code_N)
     else:
@@ -344,7 +350,7 @@ def unpacked(run: Run, tree: Any) -> Any:
       length_R, link_L = run.columns(parts, np.int64, np.int64, most=most)
       start_R = piecewise.offsets(run, length_R, start_R.dtype)
       table = LinkTable.build(run, key_R, start_R, _plain(run, table.word_L, link_L))
-    elif start_R is not table.start_R:
+    elif start_R is not table.start_R or table.cell_C is not None:
       table = LinkTable.build(run, table.key_R, start_R, _plain(run, table.word_L))
     by_row = {n: _plain(run, c, row_R) for n, c in _columns(sheet, "R").items()}
     by_link = {n: _plain(run, c, link_L) for n, c in _columns(sheet, "L").items()}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.counts import search
+from snmjax.counts import ranks, search
 from snmjax.features import fingerprints
 from snmjax.host import arrays, paging, parallel
 from snmjax.host.arguments import Laid, laid, without_addresses
@@ -119,6 +119,7 @@ class LinkTable(Searchable):
     word_L: int32 targets, ascending within each row.
     directory_S: The first row of each of S - 1 equal ranges of keys, and then R.
     guide_G: The `search.Guide` to the targets. If absent, it is made when needed.
+    cell_C: If given, `ranks` that find a link in place of the guide.
   """
 
   key_R: np.ndarray
@@ -126,6 +127,7 @@ class LinkTable(Searchable):
   word_L: np.ndarray
   directory_S: np.ndarray
   guide_G: np.ndarray | None = None
+  cell_C: np.ndarray | None = None
 
   def check_shapes(self, shapes: Shapes) -> None:
     self._check_links(shapes)
@@ -133,6 +135,14 @@ class LinkTable(Searchable):
     shapes.array(self.key_R, "K", np.uint64, "key_R")
     shapes.require(len(self.start_R) == self.rows + 1, "start_R")
     shapes.require(1 < len(self.directory_S) < 2**32, "directory_S")
+    if self.cell_C is not None:
+      shapes.array(self.cell_C, "C", np.uint64, "cell_C")
+      shapes.require(0 < self.rows <= len(self.cell_C), "cell_C")
+
+  def link_search(self, index: search.LinkIndex | Laid) -> tuple[Any, ...]:
+    if (cell_C := self.cell_C) is None:
+      return super().link_search(index)
+    return ranks.rank_links, index, cell_C, len(cell_C) // self.rows, len(cell_C) - 1
 
   @classmethod
   def build(

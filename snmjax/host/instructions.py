@@ -114,6 +114,11 @@ def multiply_add(_: Any, x: Any, y: Any, z: Any) -> Any:
 
 
 @intrinsic
+def count_ones(_: Any, bits: Any) -> Any:
+  return _simple(types.int64(types.int64), lambda b, x: b.ctpop(x))
+
+
+@intrinsic
 def count_at_most(_: Any, values: Any, most: Any, lanes: Any) -> Any:
   def emit(builder: Any, values: Any, most: Any, lanes: Any) -> Any:
     vector = builder.bitcast(values, ir.VectorType(_I32, 16).as_pointer())

@@ -183,6 +183,8 @@ on_stack: Any = _Instruction("on_stack")
 # as_float(int32) and as_bits(float32) read the same bits as the other type.
 as_float: Any = _Instruction("as_float")
 as_bits: Any = _Instruction("as_bits")
+# count_ones(int64) counts the bits that are set.
+count_ones: Any = _Instruction("count_ones")
 # count_at_most(int32s, most, lanes) counts those of 16 values that are at most `most`,
 # and whose bit is set in `lanes`.
 count_at_most: Any = _Instruction("count_at_most")

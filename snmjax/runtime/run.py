@@ -64,7 +64,11 @@ class Run:
     return self.space.empty(length, dtype) if self.space else np.empty(length, dtype)
 
   def zeros(self, length: int, dtype: DTypeLike) -> np.ndarray:
-    (array := self.empty(length, dtype)).fill(0)
+    array = self.empty(length, dtype)
+    # Fresh pages are slow to touch, so the threads share that.
+    parallel.run(
+      lambda part: part.fill(0), np.array_split(array, (array.nbytes >> 25) + 1)
+    )
     return array
 
   def concatenate(
