@@ -49,11 +49,11 @@ def test_packing_loses_nothing(name, is_compact):
 
 def test_a_trie_is_made_and_undone_in_small_pieces(monkeypatch):
   packed = helpers.trained("kn5").scorer
-  want = stored.flatten([packed, packed.unpacked(IN_MEMORY)])[1]
+  want = stored.flatten(packed)[1] + stored.flatten(packed.unpacked(IN_MEMORY))[1]
   monkeypatch.setattr(packing, "_PIECE", 50)
   monkeypatch.setattr(type(IN_MEMORY), "room", 5000)
   plain = packed.unpacked(IN_MEMORY)
-  got = stored.flatten([plain.packed(IN_MEMORY), plain])[1]
+  got = stored.flatten(plain.packed(IN_MEMORY))[1] + stored.flatten(plain)[1]
   for array, other_array in zip(want, got, strict=True):
     np.testing.assert_array_equal(other_array, array, strict=True)
 
