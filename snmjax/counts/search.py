@@ -26,7 +26,7 @@ from snmjax.host.native import (
 TILE = 256  # Queries in flight: enough to hide the latency of memory.
 FAN = 16  # Targets that one vector instruction compares.
 _MOST_LEVELS = 6  # With the targets themselves, they span any vocabulary.
-_WINDOW = 6
+_WINDOW, _AHEAD = 6, 16
 _HALF = np.uint64(32)
 
 
@@ -99,22 +99,23 @@ def _settle(index: RowIndex, row: Int, key: Int) -> Int:
 
 @routine
 def find_rows(count_1: I64, index: RowIndex, key_N: U64, row_N: I64) -> None:
-  """Gives each key its row, or -1."""
-  slots = np.uint64(index.slots)
-  for first in range(0, count_1[0], TILE):
-    last = min(first + TILE, count_1[0])
-    for i in range(first, last):
-      request(index.directory, np.int64((key_N[i] >> _HALF) * slots >> _HALF))
-    for i in range(first, last):
+  """Gives each key its row, or -1. Its three stages run a few keys apart."""
+  slots, count = np.uint64(index.slots), count_1[0]
+  ahead = min(count, _AHEAD)
+  for i in range(-2 * ahead, count):
+    if i + 2 * ahead < count:
+      scaled = (key_N[i + 2 * ahead] >> _HALF) * slots
+      request(index.directory, np.int64(scaled >> _HALF))
+    if 0 <= i + ahead < count:
       # Keys are uniform, so interpolating within a slot is a row or two off.
-      scaled = (key_N[i] >> _HALF) * slots
+      scaled = (key_N[i + ahead] >> _HALF) * slots
       slot, share = np.int64(scaled >> _HALF), np.int64(scaled) & 0xFFFFFFFF
       start = read(index.directory, slot)
       row = start + (share * (read(index.directory, slot + 1) - start) >> 32)
-      row_N[i] = row = max(min(row, index.rows - 1), 0)
+      row_N[i + ahead] = row = max(min(row, index.rows - 1), 0)
       prefetch(index.key_R, row - _WINDOW // 2)
       prefetch(index.key_R, row + _WINDOW // 2 - 1)
-    for i in range(first, last):
+    if i >= 0:
       row_N[i] = row = _settle(index, row_N[i], key_N[i]) if index.rows else -1
       request(index.starts, row)
 
