@@ -102,16 +102,17 @@ def _dictionary(run: Run, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _coded(run: Run, column: np.ndarray, is_compact: bool) -> _Coded:
+  def coded(code_N: np.ndarray, bits: int, entry_K: np.ndarray | None = None) -> _Coded:
+    width = bits if is_compact else -(-bits // 8) * 8
+    return _Coded(code_N, width, column.dtype.name, entry_K)
+
   if column.ndim > 1 or (is_compact and column.dtype.kind == "f"):
     code_N, entry_K = _dictionary(run, column)
-    width = (len(entry_K) - 1).bit_length()
-    if column.ndim > 1 or 8 * entry_K.nbytes < (32 - width) * len(column):
-      return _Coded(
-        code_N, width if is_compact else -(-width // 8) * 8, column.dtype.name, entry_K
-      )
+    bits = (len(entry_K) - 1).bit_length()
+    if column.ndim > 1 or 8 * entry_K.nbytes < (32 - bits) * len(column):
+      return coded(code_N, bits, entry_K)
   code_N = column.view(f"u{column.itemsize}")
-  width = int(code_N.max(initial=0)).bit_length()
-  return _Coded(code_N, width if is_compact else -(-width // 8) * 8, column.dtype.name)
+  return coded(code_N, int(code_N.max(initial=0)).bit_length())
 
 
 def _starts(run: Run, start_R: np.ndarray, is_compact: bool) -> _Coded:

@@ -38,7 +38,7 @@ class Matched(NamedTuple):
   of_link: Values
 
 
-def _found(event_F: np.ndarray | None = None) -> Hits:
+def empty_hits(event_F: np.ndarray | None = None) -> Hits:
   """Returns room for the features of a tile."""
   own_F, row_F, link_F = (Program.array(np.int64) for _ in range(3))
   return Hits(
@@ -123,7 +123,7 @@ class Finder:
   def _hashed(
     self, table: LinkTable, asked: Hits, key_F: np.ndarray, state_1: np.ndarray
   ) -> Hits:
-    program, found = self.program, _found()
+    program, found = self.program, empty_hits()
     program.add(search.find_rows, asked.count_1, table.row_index, key_F, asked.row_F)
     program.add(_keep_found, program.size_2, asked, state_1, found)
     return found
@@ -133,7 +133,7 @@ class Finder:
     if pattern.tagged or math.prod(sizes) > _FEW_CONTEXTS:
       return self._hashed(table, every, self.keys(pattern), np.zeros(1, np.int64))
     self._note_reads(pattern)
-    program, found = self.program, _found()
+    program, found = self.program, empty_hits()
     program.add(
       _index_rows,
       *(program.size_2, self._places(pattern), np.array(sizes, np.int64), len(sizes)),
@@ -152,7 +152,7 @@ class Finder:
       _follow,
       *(program.size_2, program.ngrams[-1], program.reach_N, words),
       *(is_trie, columns.offsets_of(table.start_R), is_row),
-      *(state_1 := program.link_C[words - 1 :], found := _found()),
+      *(state_1 := program.link_C[words - 1 :], found := empty_hits()),
     )
     if isinstance(table, TrieTable):
       return found
@@ -162,7 +162,7 @@ class Finder:
   def _links(self, pattern: Pattern, table: Any, order: int, of_link: Field) -> Hits:
     """Looks one table up. `order` is its place in the chain, from 1, or else 0."""
     program = self.program
-    found = _found(self._every_N)._replace(count_1=program.size_2)
+    found = empty_hits(self._every_N)._replace(count_1=program.size_2)
     if order > 1:
       found = self._ngrams(pattern, table)
     elif not (order and table.rows):

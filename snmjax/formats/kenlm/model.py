@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from snmjax.counts.search import Hits
 from snmjax.formats.kenlm import steps
 from snmjax.formats.kenlm.mapped import Mapped
 from snmjax.host import parallel
 from snmjax.host.shapes import Shapes
 from snmjax.models import base, sums
+from snmjax.query.lookups import empty_hits
 from snmjax.query.program import Program
 from snmjax.text.events import BOUNDARY, Text
 
@@ -58,10 +58,7 @@ class Binary(base.Scorer):
     searches = steps.Searches(*(program.array(np.int64) for _ in range(6)))
     given = program.word_N, file.marks, self.size, plan.is_trie
     program.add(steps.begin, trail, file.fields(1), *given)
-    program.ngrams += [
-      Hits(np.zeros(2, np.int64), *(program.array(np.int64) for _ in range(3)))
-      for _ in range(plan.order)
-    ]
+    program.ngrams += [empty_hits() for _ in range(plan.order)]
     # KenLM's tries may fail to flag a context that its build_binary had to add. It
     # looks past one only if a longer context is flagged, which is known here later.
     doubted = range(2, plan.order - 1) if plan.is_trie else ()
